@@ -1,0 +1,1 @@
+"""Likelihoods of weighted intervals, and the search for their maximum."""

@@ -1,0 +1,1 @@
+"""The statsmodels face of the library: models, results and their storage."""
