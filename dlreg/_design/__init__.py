@@ -1,0 +1,23 @@
+"""Turns formulas, arrays and row options into validated arrays, and codes new rows."""
+
+from .array_sample import sample_from_arrays
+from .censoring import type2_censored
+from .design import Design
+from .expressions import capture_environment
+from .formula_sample import sample_from_formula
+from .options import ROW_OPTIONS
+from .rows import Rows
+from .sample import Sample
+from .variables import Variable
+
+__all__ = [
+    "ROW_OPTIONS",
+    "Design",
+    "Rows",
+    "Sample",
+    "Variable",
+    "capture_environment",
+    "sample_from_arrays",
+    "sample_from_formula",
+    "type2_censored",
+]

@@ -1,0 +1,111 @@
+"""Builds a sample from arrays."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .columns import read_numbers
+from .design import ArrayDesign
+from .matrices import (
+    as_matrix_input,
+    check_finite,
+    column_names,
+    default_names,
+    matrix_name,
+    read_matrix,
+    surely_finite,
+)
+from .options import (
+    complete_rows,
+    given_options,
+    no_rows,
+    option_gaps,
+    option_sources,
+    read_options,
+    take_rows,
+)
+from .sample import Sample, observation_fields
+from .table import Table, as_array
+from .terms import intercept
+
+
+def sample_from_arrays(
+    endog: Any,
+    exog: Any,
+    *,
+    main: str,
+    exog_params: dict[str, Any],
+    row_options: dict[str, Any],
+    missing: str,
+) -> Sample:
+    """Validate a response, a matrix for each parameter (None is an intercept) and row options.
+
+    A float matrix is not copied unless rows are dropped.
+    """
+    given = given_options(row_options, missing)
+    inputs = {main: exog, **exog_params}
+    name = (column_names(endog) or ["y"])[0]
+    if not isinstance(endog, (pd.Series, pd.DataFrame)):
+        endog = as_array(endog, "endog")
+    table = _table_of(endog, inputs)
+    response = f"The response {name!r}"
+    y = read_numbers(table.align(endog, "endog"), response, table.index)
+    options = read_options(given, table)
+
+    gaps = {response: np.isnan(y), **option_gaps(options, given)}
+    matrices, suspect = {}, []
+    for parameter, value in inputs.items():
+        if value is not None:
+            what = matrix_name(parameter, main)
+            matrix = read_matrix(_aligned(value, what, table), what, table.index)
+            matrices[parameter] = matrix
+            if not surely_finite(matrix):
+                suspect.append(parameter)
+                for j, label in enumerate(column_names(value) or range(matrix.shape[1])):
+                    gaps[f"Column {label!r} of {what}"] = np.isnan(matrix[:, j])
+    rows = complete_rows(gaps, missing, table.index)
+    if rows is not None:
+        table, y = table.keep(rows), y[rows]
+        options, matrices = take_rows(options, rows), take_rows(matrices, rows)
+
+    columns, forms = {}, {}
+    for parameter, value in inputs.items():
+        if value is None:
+            columns[parameter], forms[parameter] = ["Intercept"], "intercept"
+        else:
+            names = column_names(value)
+            columns[parameter] = names or default_names(matrices[parameter])
+            forms[parameter] = "named" if names else "unnamed"
+    for parameter in suspect:
+        what = matrix_name(parameter, main)
+        check_finite(matrices[parameter], columns[parameter], what, table.index)
+    ones = intercept(len(y))
+    return Sample(
+        **observation_fields(name, y, options, given, table),
+        matrices={parameter: matrices.get(parameter, ones) for parameter in inputs},
+        design=ArrayDesign(columns, option_sources(given), forms),
+        frame=None,
+        formula=None,
+    )
+
+
+def _table_of(endog: Any, inputs: dict[str, Any]) -> Table:
+    """Label the rows as the first pandas input does."""
+    if endog.ndim == 0:
+        raise ValueError("endog must be an array of counts. For a formula, use from_formula.")
+    if len(endog) == 0:
+        raise no_rows("endog is empty")
+    for value in (endog, *inputs.values()):
+        if isinstance(value, (pd.Series, pd.DataFrame)) and len(value) == len(endog):
+            return Table(value.index, labelled=True)
+    return Table(pd.RangeIndex(len(endog)), labelled=False)
+
+
+def _aligned(value: Any, what: str, table: Table) -> Any:
+    matrix = as_matrix_input(value, what)
+    if isinstance(matrix, pd.DataFrame) and not isinstance(value, (pd.Series, pd.DataFrame)):
+        table = Table(table.index, labelled=False)  # a polars frame has no labels of its own
+    return table.align_rows(matrix, what)

@@ -1,0 +1,237 @@
+"""Reads a column of any pandas, Arrow or numpy type into one of a few plain kinds."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .messages import listing, name_rows, warn
+
+NUMERIC_KINDS = ("number", "integer", "boolean")
+_PADDING = re.compile(r"^[\s\ufeff\u200b]+|[\s\ufeff\u200b]+$")
+_NUMBER_LIKE = re.compile(
+    r"[-+\u2212(<>]?[$€£]?\s?[.,]?\d[\d.,'\u2019\s]*([eE][-+]?\d+)?\s?[%$€£)]?"
+)
+_WHOLE = re.compile(r"-?\d+")
+_MISSING_MARK = re.compile(r"[-\u2013\u2014.?*]+|#.*|n[./]?[ad]\.?|nan|null|none|missing", re.I)
+_FEW_CODES = 10
+_READING_ADVICE = (
+    "Convert it with pd.to_numeric, or read the file with decimal=, thousands= or na_values="
+)
+
+
+@dataclass(frozen=True)
+class Column:
+    """Plain values, and a mask of the missing ones (None if there are none).
+
+    The kinds "number", "integer" and "boolean" hold a numpy array, "text" and "category" a
+    ``Categorical``, and "date" a pandas array.
+    """
+
+    values: Any
+    kind: str
+    missing: np.ndarray | None = None
+
+    def take(self, rows: np.ndarray | None) -> Column:
+        if rows is None:
+            return self
+        missing = None if self.missing is None else _if_any(self.missing[rows])
+        return Column(self.values[rows], self.kind, missing)
+
+    def floats(self) -> np.ndarray:
+        """Copy a numeric column to floats, with NaN where it is missing."""
+        values = self.values.astype(np.float64)
+        if self.missing is not None:
+            values[self.missing] = np.nan
+        return values
+
+    def categorical(self) -> pd.Categorical:
+        if isinstance(self.values, pd.Categorical):
+            return self.values
+        if self.missing is None:
+            return pd.Categorical(self.values)
+        return pd.Categorical(self.values, categories=np.unique(self.values[~self.missing]))
+
+
+def _if_any(mask: np.ndarray) -> np.ndarray | None:
+    return mask if mask.any() else None
+
+
+def unpad(text: str) -> str:
+    """Strip white space and byte order marks."""
+    return _PADDING.sub("", text)
+
+
+def read_column(values: Any, what: str) -> Column:
+    """Read a Series or a 1-d array. The result may share memory with it."""
+    if isinstance(values, (pd.Series, pd.Index)):
+        values = values.to_numpy() if isinstance(values.dtype, np.dtype) else values.array
+    if isinstance(values, pd.Categorical):
+        return _labels(values, "category")
+    if not isinstance(values, np.ndarray):
+        return _read_extension(values, what)
+    kind = values.dtype.kind
+    if kind == "f":
+        return Column(values.astype(np.float64, copy=False), "number", _if_any(np.isnan(values)))
+    if kind == "u" and values.max(initial=0) > np.iinfo(np.int64).max:
+        return Column(values.astype(np.float64), "number")
+    if kind in "iu":
+        return Column(values.astype(np.int64, copy=False), "integer")
+    if kind == "b":
+        return Column(values, "boolean")
+    if kind in "mM":
+        return Column(pd.Series(values).array, "date", _if_any(np.isnat(values)))
+    if kind == "c":
+        raise ValueError(f"{what} holds complex numbers. Take their real part or modulus.")
+    return _read_objects(values.astype(object, copy=False), what)
+
+
+def _read_extension(values: Any, what: str) -> Column:
+    missing = np.asarray(values.isna())
+    kind = values.dtype.kind
+    if kind in "iubf":
+        dtype = np.dtype({"i": "i8", "u": "u8", "b": "?", "f": "f8"}[kind])
+        blank = np.nan if kind == "f" else dtype.type(0).item()
+        column = read_column(values.to_numpy(dtype=dtype, na_value=blank), what)
+        return column if kind == "f" else Column(column.values, column.kind, _if_any(missing))
+    if kind in "mM" or isinstance(values.dtype, pd.PeriodDtype):
+        return Column(values, "date", _if_any(missing))
+    if isinstance(values.dtype, pd.StringDtype):
+        return _text(*pd.factorize(values))
+    if hasattr(getattr(values.dtype, "pyarrow_dtype", None), "ordered"):  # an Arrow dictionary
+        coded = values.__arrow_array__().to_pandas().array
+        if not coded.ordered:
+            coded = coded.reorder_categories(coded.categories.sort_values())
+        return _labels(coded, "category")
+    return _read_objects(values.to_numpy(dtype=object), what)
+
+
+def _read_objects(values: np.ndarray, what: str) -> Column:
+    try:
+        codes, distinct = pd.factorize(values)
+    except TypeError as error:
+        raise ValueError(f"{what} must hold one number or label in each row.") from error
+    missing = _if_any(codes < 0)
+    inferred = pd.api.types.infer_dtype(distinct)
+    if inferred == "empty":
+        return Column(np.full(len(values), np.nan), "number", missing)
+    if inferred in ("boolean", "integer"):
+        plain = np.array(distinct.tolist())
+        if plain.dtype.kind in "bi":
+            return Column(plain[codes], inferred, missing)
+    if inferred in ("integer", "floating", "mixed-integer-float", "decimal"):
+        return read_column(np.append(distinct.astype(np.float64), np.nan)[codes], what)
+    if inferred in ("date", "datetime", "datetime64", "timedelta"):
+        convert: Any = pd.to_timedelta if inferred == "timedelta" else pd.to_datetime
+        return Column(convert(values).array, "date", missing)
+    return _text(codes, distinct)
+
+
+def _text(codes: np.ndarray, distinct: Any) -> Column:
+    names = [v.decode(errors="replace") if isinstance(v, bytes) else str(v) for v in distinct]
+    names = [unpad(name) for name in names]
+    coded = _merge(codes, names, sorted(set(names) - {""}), ordered=False)
+    return Column(coded, "text", _if_any(coded.codes < 0))
+
+
+def _labels(values: pd.Categorical, kind: str) -> Column:
+    given = values.categories.tolist()
+    names = [unpad(name) if isinstance(name, str) else name for name in given]
+    levels = [name for name in dict.fromkeys(names) if name != ""]
+    if levels != given:
+        values = _merge(values.codes, names, levels, bool(values.ordered))
+    return Column(values, kind, _if_any(values.codes < 0))
+
+
+def _merge(codes: np.ndarray, names: list, levels: list, ordered: bool) -> pd.Categorical:
+    """Recode to `levels`, where several codes may bear one name."""
+    position = {level: i for i, level in enumerate(levels)}
+    recode = np.array([*(position.get(name, -1) for name in names), -1])
+    return pd.Categorical.from_codes(recode[codes], categories=levels, ordered=ordered)
+
+
+def as_numeric(column: Column, what: str, index: pd.Index) -> Column:
+    """Return a column of a numeric kind, or raise and name the rows that are no numbers."""
+    if column.kind in NUMERIC_KINDS:
+        return column
+    if column.kind == "date":
+        raise ValueError(
+            f"{what} holds dates or durations, not numbers. Convert it to a number of units, "
+            "such as (end - start).dt.days."
+        )
+    values = np.asarray(column.values.astype(object))
+    inferred = _read_objects(values, what)
+    if inferred.kind in NUMERIC_KINDS:
+        return inferred
+    present = ~pd.isna(values)
+    bad = present & pd.isna(pd.to_numeric(values, errors="coerce"))
+    rows = name_rows(bad if bad.any() else present, index, values)
+    raise ValueError(f"{what} must be numeric, but holds text in {rows}. {_READING_ADVICE}.")
+
+
+def read_numbers(values: Any, what: str, index: pd.Index) -> np.ndarray:
+    """Copy a column to floats, with NaN where it is missing."""
+    if isinstance(values, np.ndarray) and values.dtype.kind in "fiub":
+        return values.astype(np.float64)
+    return as_numeric(read_column(values, what), what, index).floats()
+
+
+def check_text_is_not_numbers(column: Column, name: str, index: pd.Index) -> None:
+    """Refuse text that is a quantity which a file reader failed to parse.
+
+    Whole numbers alone are taken for codes, as after ``astype(str)``.
+    """
+    if column.kind != "text":
+        return
+    levels = column.values.remove_unused_categories().categories.tolist()
+    numbers = [level for level in levels if _NUMBER_LIKE.fullmatch(level)]
+    others = set(levels).difference(numbers)
+    if not numbers or len(numbers) < len(others):
+        return
+    unparsed = [level for level in numbers if not _WHOLE.fullmatch(level)]
+    marks = [level for level in others if level == name or _MISSING_MARK.fullmatch(level)]
+    remedy = f"{_READING_ADVICE}. If it is a factor, write C({name})."
+    if unparsed or marks or (others and len(numbers) > _FEW_CODES):
+        rows = name_rows(column.values.isin(list(others) or unparsed), index, column.values)
+        raise ValueError(f"{name!r} looks numeric but holds text, as in {rows}. {remedy}")
+    if len(numbers) > _FEW_CODES:
+        warn(
+            f"{name!r} holds numbers as text ({listing(numbers, 3)}), so it enters as a factor "
+            f"with {len(levels)} levels. {remedy}"
+        )
+
+
+def level_key(level: Any) -> Any:
+    """Return the builtin that stands for a level. Intervals, dates and the like become text."""
+    if isinstance(level, (np.number, np.bool_, np.str_)):
+        return level.item()
+    return level if type(level) in (str, int, float, bool) else str(level)
+
+
+def level_name(level: Any) -> str:
+    """Spell a level as patsy does in a label."""
+    if isinstance(level, np.generic):
+        level = level.item()
+    return level if isinstance(level, str) else repr(level)
+
+
+def codes_in(values: pd.Categorical, levels: tuple) -> np.ndarray:
+    """Position of each value among `levels`: -1 if it is missing, -2 if it is not there."""
+    position = {level: i for i, level in enumerate(levels)}
+    recode = [position.get(level_key(level), -2) for level in values.categories.tolist()]
+    return np.array([*recode, -1])[values.codes]
+
+
+def refuse_unseen(
+    unseen: np.ndarray, values: pd.Categorical, levels: tuple, what: str, index: pd.Index
+) -> None:
+    """Raise if any row is flagged as holding an unknown level."""
+    if unseen.any():
+        raise ValueError(
+            f"{what} has the unknown level {listing(values[unseen].unique().tolist())} in "
+            f"{name_rows(unseen, index)}. Use one of the model's levels: {listing(levels, 20)}."
+        )

@@ -1,0 +1,353 @@
+"""What a model knows of its columns: their labels, and how to code new rows."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .columns import read_column
+from .factors import Factor
+from .matrices import (
+    as_matrix_input,
+    check_finite,
+    column_names,
+    matrix_name,
+    read_matrix,
+    surely_finite,
+)
+from .messages import listing, warn
+from .options import PREDICTION_OPTIONS, read_options, take_rows
+from .rows import Rows, complete_options, make_rows, positions_of
+from .table import Table
+from .terms import Term, build_matrix, intercept
+from .variables import Variable, variable_frame
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """The columns of each parameter, without any row data.
+
+    `columns` holds each parameter's labels without the prefix, main parameter first. `sources`
+    holds the column name or scalar behind each row option that prediction needs, or None if it
+    was an array. The subclasses are for formulas and for arrays.
+    """
+
+    columns: dict[str, list[str]]
+    sources: dict[str, str | float | None]
+
+    def __post_init__(self) -> None:
+        labels = self.all_labels
+        if len(set(labels)) < len(labels):
+            clashes = [label for label, count in Counter(labels).items() if count > 1]
+            raise ValueError(
+                f"Several coefficients would be labelled {listing(clashes)}. Rename that column."
+            )
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        return tuple(self.columns)
+
+    def prefix(self, parameter: str) -> str:
+        return "" if parameter == next(iter(self.columns)) else f"{parameter}_"
+
+    def labels(self, parameter: str) -> list[str]:
+        """Return the labels of a parameter's coefficients."""
+        prefix = self.prefix(parameter)
+        return [prefix + name for name in self.columns[parameter]]
+
+    @property
+    def all_labels(self) -> list[str]:
+        return [label for parameter in self.columns for label in self.labels(parameter)]
+
+    @property
+    def formulas(self) -> dict[str, str] | None:
+        """Each parameter's right side, as "~ x", or None for an array model."""
+        return None
+
+    @property
+    def variables(self) -> dict[str, Variable]:
+        """The raw variables in any right side. An array model has none."""
+        return {}
+
+    def terms(self, parameter: str) -> dict[str, slice]:
+        """Return the slice of the parameter's columns for each prefixed term that has any."""
+        raise NotImplementedError
+
+    def term_factors(self, parameter: str) -> dict[str, frozenset[str]]:
+        """Return the factors of each of those terms. The intercept has none."""
+        raise NotImplementedError
+
+    def factor_contrast(self, term_name: str) -> tuple[str, tuple, np.ndarray]:
+        """Return the parameter, levels and levels-by-columns contrast of a one-factor term."""
+        raise ValueError(
+            f"{term_name!r} is not a factor: an array model has none. Use from_formula."
+        )
+
+    def code(
+        self,
+        exog: Any,
+        *,
+        exog_params: Mapping[str, Any] | None = None,
+        exposure: Any = None,
+        offset: Any = None,
+        truncation: Any = None,
+        truncation_upper: Any = None,
+        needs: Collection[str] = PREDICTION_OPTIONS,
+    ) -> Rows:
+        """Code new rows.
+
+        An option comes from its keyword. Without that, and if it is in `needs`, it comes from
+        the column or scalar named at the fit.
+        """
+        keywords = (exposure, offset, truncation, truncation_upper)
+        given = {k: v for k, v in zip(PREDICTION_OPTIONS, keywords, strict=True) if v is not None}
+        table, inputs = self._read(exog, exog_params or {}, given)
+        for name, source in self.sources.items():
+            if name in given or name not in needs:
+                continue
+            if source is None or (isinstance(source, str) and not table.has(source)):
+                column = "" if source is None else f", or add the column {source!r}"
+                raise ValueError(
+                    f"The model was fitted with {name}, so new rows need it too. "
+                    f"Pass {name}={column}."
+                )
+            given[name] = source
+        options = read_options(given, table)
+        valid = complete_options(options, len(table.index))
+        matrices, frame = self._code(table, inputs, valid)
+        return make_rows(table.index, valid, matrices, frame, options, given)
+
+    def _read(
+        self, exog: Any, exog_params: Mapping[str, Any], options: Mapping[str, Any]
+    ) -> tuple[Table, dict[str, Any]]:
+        """Return the new rows' table, and the covariates in it."""
+        raise NotImplementedError
+
+    def _code(
+        self, table: Table, inputs: dict[str, Any], valid: np.ndarray
+    ) -> tuple[dict[str, np.ndarray], pd.DataFrame | None]:
+        """Clear `valid` where a covariate is missing, and code the rows that remain."""
+        raise NotImplementedError
+
+    def to_state(self) -> dict[str, Any]:
+        """Return builtins and plain arrays from which `from_state` rebuilds the design."""
+        raise NotImplementedError
+
+    @staticmethod
+    def from_state(state: dict[str, Any]) -> Design:
+        """Invert `to_state`."""
+        if state["kind"] == "arrays":
+            return ArrayDesign(state["columns"], state["sources"], state["forms"])
+        return FormulaDesign(
+            state["columns"],
+            state["sources"],
+            state["right_sides"],
+            {p: [Term.from_state(t) for t in terms] for p, terms in state["layout"].items()},
+            {name: Factor.from_state(factor) for name, factor in state["factors"].items()},
+            {name: Variable(**variable) for name, variable in state["variables"].items()},
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class FormulaDesign(Design):
+    """The design of a formula model."""
+
+    right_sides: dict[str, str]
+    layout: dict[str, list[Term]]
+    factors: dict[str, Factor]
+    raw_variables: dict[str, Variable]
+
+    @property
+    def formulas(self) -> dict[str, str]:
+        return dict(self.right_sides)
+
+    @property
+    def variables(self) -> dict[str, Variable]:
+        return dict(self.raw_variables)
+
+    def _named_terms(self, parameter: str) -> dict[str, Term]:
+        return {self.prefix(parameter) + t.name: t for t in self.layout[parameter] if t.labels()}
+
+    def terms(self, parameter: str) -> dict[str, slice]:
+        slices, start = {}, 0
+        for name, term in self._named_terms(parameter).items():
+            slices[name] = slice(start, start := start + len(term.labels()))
+        return slices
+
+    def term_factors(self, parameter: str) -> dict[str, frozenset[str]]:
+        return {name: frozenset(t.factors) for name, t in self._named_terms(parameter).items()}
+
+    def factor_contrast(self, term_name: str) -> tuple[str, tuple, np.ndarray]:
+        candidates = []
+        for parameter in self.parameters:
+            for name, term in self._named_terms(parameter).items():
+                levels = self.factors[term.factors[0]].levels if len(term.factors) == 1 else None
+                if levels is None:
+                    continue
+                if name == term_name:
+                    return parameter, levels, np.asarray(term.pieces[0][0].matrix())
+                candidates.append(name)
+        raise ValueError(
+            f"{term_name!r} is not a term made of one factor. "
+            f"The model's are: {listing(candidates, 20) or 'none'}."
+        )
+
+    def _read(
+        self, exog: Any, exog_params: Mapping[str, Any], options: Mapping[str, Any]
+    ) -> tuple[Table, dict[str, Any]]:
+        if exog_params:
+            raise ValueError("exog_params is for array models. Put every raw column in exog.")
+        if isinstance(exog, pd.Series):
+            exog = self._series_as_frame(exog)
+        elif isinstance(exog, list) and exog and all(isinstance(row, Mapping) for row in exog):
+            exog = pd.DataFrame(exog)
+        table = Table.read(exog, "For a formula model, exog")
+        return table, {
+            name: read_column(table.column(name, "The model"), f"Column {name!r}")
+            for name in self.raw_variables
+        }
+
+    def _series_as_frame(self, series: pd.Series) -> pd.DataFrame:
+        """Read a Series as one row, unless it is the model's only variable."""
+        if list(self.raw_variables) == [series.name] and series.name not in series.index:
+            return series.to_frame()
+        return series.to_frame(0 if series.name is None else series.name).T
+
+    def _code(
+        self, table: Table, inputs: dict[str, Any], valid: np.ndarray
+    ) -> tuple[dict[str, np.ndarray], pd.DataFrame | None]:
+        for column in inputs.values():
+            if column.missing is not None:
+                valid &= ~column.missing
+        if not valid.any():
+            matrices = {p: np.empty((0, len(names))) for p, names in self.columns.items()}
+            empty = {name: column.take(valid) for name, column in inputs.items()}
+            return matrices, variable_frame(empty, table.index[:0])
+        rows = positions_of(valid)
+        index = table.keep(rows).index
+        columns = {
+            name: variable.conform(inputs[name].take(rows), index)
+            for name, variable in self.raw_variables.items()
+        }
+        coded, defined = {}, np.ones(len(index), dtype=bool)
+        for name, factor in self.factors.items():
+            coded[name], missing = factor.code(columns, index)
+            if missing is not None:
+                defined &= ~missing
+            if not factor.row_wise:
+                warn(
+                    f"The term {name} depends on other rows, and is computed afresh from the new "
+                    "ones. Use center() or standardize(), which remember the fit, or make the "
+                    "term a column."
+                )
+        valid[np.flatnonzero(valid)] = defined
+        rows = positions_of(defined)
+        coded, frame = take_rows(coded, rows), variable_frame(columns, index)
+        if rows is not None:
+            frame = frame.take(rows)
+        return {p: build_matrix(t, coded, len(frame)) for p, t in self.layout.items()}, frame
+
+    def to_state(self) -> dict[str, Any]:
+        return {
+            "kind": "formulas",
+            "columns": self.columns,
+            "sources": self.sources,
+            "right_sides": self.right_sides,
+            "layout": {p: [term.to_state() for term in terms] for p, terms in self.layout.items()},
+            "factors": {name: factor.to_state() for name, factor in self.factors.items()},
+            "variables": {name: dict(vars(v)) for name, v in self.raw_variables.items()},
+        }
+
+
+@dataclass(frozen=True, eq=False)
+class ArrayDesign(Design):
+    """The design of an array model. Each of `forms` is "intercept", "named" or "unnamed"."""
+
+    forms: dict[str, str]
+
+    def terms(self, parameter: str) -> dict[str, slice]:
+        return {label: slice(j, j + 1) for j, label in enumerate(self.labels(parameter))}
+
+    def term_factors(self, parameter: str) -> dict[str, frozenset[str]]:
+        return {
+            label: frozenset(() if name in ("const", "Intercept") else (name,))
+            for label, name in zip(self.labels(parameter), self.columns[parameter], strict=True)
+        }
+
+    def _read(
+        self, exog: Any, exog_params: Mapping[str, Any], options: Mapping[str, Any]
+    ) -> tuple[Table, dict[str, Any]]:
+        main, *others = self.parameters
+        if unknown := [name for name in exog_params if name not in others]:
+            raise ValueError(f"Unknown key {listing(unknown)} in exog_params. Use {others}.")
+        given = {main: exog, **exog_params}
+        tables = {p: self._as_table(p, value) for p, value in given.items() if value is not None}
+        if tables:
+            table = next((t for t in tables.values() if t.labelled), next(iter(tables.values())))
+        else:
+            lengths = [len(v) for v in options.values() if pd.api.types.is_list_like(v)]
+            table = Table(pd.RangeIndex(max(lengths, default=1)), labelled=False)
+        inputs = {}
+        for parameter, form in self.forms.items():
+            if form == "intercept":
+                continue
+            what, names = matrix_name(parameter, main), self.columns[parameter]
+            # Named columns of another parameter may come in exog.
+            source = tables.get(parameter, table)
+            if form == "named" and (parameter in tables or all(map(source.has, names))):
+                frame = pd.concat([source.column(name, what) for name in names], axis=1)
+            elif parameter in tables:
+                frame = source.frame
+            else:
+                raise ValueError(f"The model was fitted with {what}, so new rows need it too.")
+            self._check_width(parameter, frame.shape[1])
+            matrix = read_matrix(frame, what, source.index)
+            rows = np.arange(len(matrix))
+            rows = table.align(pd.Series(rows, source.index) if source.labelled else rows, what)
+            inputs[parameter] = matrix if source is table else matrix[np.asarray(rows)]
+        return table, inputs
+
+    def _check_width(self, parameter: str, width: int) -> None:
+        names = self.columns[parameter]
+        if width != len(names):
+            raise ValueError(
+                f"{matrix_name(parameter, self.parameters[0])} has {width} columns, but the model "
+                f"has {len(names)}: {listing(names, 20)}. No constant is added."
+            )
+
+    def _as_table(self, parameter: str, value: Any) -> Table:
+        """Read one parameter's new rows, and give unnamed columns the fitted names."""
+        what, names = matrix_name(parameter, self.parameters[0]), self.columns[parameter]
+        if isinstance(value, Mapping):
+            return Table.read(value, what)
+        if isinstance(value, pd.Series) and (len(names) > 1 or names[0] in value.index):
+            value = value.to_frame(0 if value.name is None else value.name).T
+        elif not hasattr(value, "columns") and np.ndim(value) < 2 and len(names) > 1:
+            value = np.reshape(value, (1, -1))
+        elif np.isscalar(value):
+            value = [value]
+        found, labelled = column_names(value), isinstance(value, (pd.Series, pd.DataFrame))
+        frame = pd.DataFrame(as_matrix_input(value, what), copy=False)
+        if found is None and self.forms[parameter] != "intercept":
+            self._check_width(parameter, frame.shape[1])
+            found = names
+        return Table(frame.index, labelled, frame.set_axis(found, axis=1) if found else frame)
+
+    def _code(
+        self, table: Table, inputs: dict[str, Any], valid: np.ndarray
+    ) -> tuple[dict[str, np.ndarray], pd.DataFrame | None]:
+        for parameter, matrix in inputs.items():
+            if not surely_finite(matrix):
+                what = matrix_name(parameter, self.parameters[0])
+                check_finite(matrix, self.columns[parameter], what, table.index)
+                valid &= ~np.isnan(matrix).any(axis=1)
+        kept, n = take_rows(inputs, positions_of(valid)), int(valid.sum())
+        return {p: kept[p] if p in kept else intercept(n) for p in self.columns}, None
+
+    def to_state(self) -> dict[str, Any]:
+        return {"kind": "arrays", **vars(self)}

@@ -1,0 +1,315 @@
+"""The Python expressions in a formula, with every name resolved once, at the fit."""
+
+from __future__ import annotations
+
+import ast
+import builtins
+import copy
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import lru_cache, partial
+from types import CodeType, ModuleType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+import patsy.builtins
+
+from .columns import Column, check_text_is_not_numbers, read_column
+from .messages import unknown_column
+from .storage import restore, store
+from .table import Table, is_polars, part_name
+from .transforms import Transform, is_stateful
+
+_SUPPLIED = {
+    **vars(builtins),
+    **{name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__},
+    "np": np,
+}
+# Arguments that are settings, even when they happen to be as long as the data.
+_SETTINGS = ("knots", "levels", "contrast", "constraints", "scores", "bins", "labels")
+_ABSENT = object()
+
+
+def capture_environment(
+    eval_env: int | patsy.EvalEnvironment | dict | None, depth: int
+) -> patsy.EvalEnvironment:
+    """Capture the names that formulas see.
+
+    At `depth` 0, ``eval_env=0`` is the frame that called this function's caller. -1 is a clean
+    namespace, and None is the same as 0.
+    """
+    if isinstance(eval_env, patsy.EvalEnvironment):
+        return eval_env
+    if isinstance(eval_env, Mapping):
+        return patsy.EvalEnvironment([eval_env])
+    if eval_env is None:
+        eval_env = 0
+    if not isinstance(eval_env, (int, np.integer)) or eval_env < -1:
+        raise ValueError(
+            "eval_env must be a number of frames, -1 for a clean namespace, a dict or a "
+            f"patsy.EvalEnvironment, not {eval_env!r}."
+        )
+    if eval_env == -1:
+        return patsy.EvalEnvironment([{}])
+    return patsy.EvalEnvironment.capture(int(eval_env), reference=depth + 2)
+
+
+@lru_cache(maxsize=512)
+def _compiled(source: str) -> CodeType:
+    return compile(source, "<formula>", "eval")
+
+
+@dataclass(frozen=True)
+class Expression:
+    """An expression that depends only on named columns and on what it holds itself.
+
+    `source` is the user's `name` with placeholders: the keys of `columns` (a list is a matrix),
+    `constants` and `transforms`. `as_floats` keeps products of integers from wrapping round.
+    """
+
+    name: str
+    source: str
+    columns: dict[str, str | list[str]]
+    constants: dict[str, tuple[str, Any]]
+    transforms: dict[str, Transform]
+    as_floats: bool
+
+    def __deepcopy__(self, memo: dict) -> Expression:
+        # Nothing changes after the fit, and modules cannot be copied.
+        return self
+
+    @property
+    def variables(self) -> list[str]:
+        groups = [[used] if isinstance(used, str) else used for used in self.columns.values()]
+        return list(dict.fromkeys(name for group in groups for name in group))
+
+    @property
+    def bare_variable(self) -> str | None:
+        """The variable's name, if the expression is nothing more."""
+        used = self.columns.get(self.source)
+        return used if isinstance(used, str) else None
+
+    def evaluate(
+        self, columns: Mapping[str, Column], index: pd.Index, weights: np.ndarray | None = None
+    ) -> Any:
+        """Evaluate on complete rows. Given `weights`, the transforms learn from them first."""
+        scope = {key: value for key, (_, value) in self.constants.items()}
+        for key, transform in self.transforms.items():
+            scope[key] = partial(transform.call, weights)
+        for key, used in self.columns.items():
+            if isinstance(used, str):
+                scope[key] = self._series(columns[used], used)
+            else:
+                scope[key] = np.column_stack([columns[part].values for part in used])
+        try:
+            with np.errstate(all="ignore"):
+                return eval(_compiled(self.source), scope)
+        except Exception as error:
+            if weights is not None:
+                for name in self.variables:
+                    check_text_is_not_numbers(columns[name], name, index)
+            reason = str(error).rstrip(".") or type(error).__name__
+            raise ValueError(f"The term {self.name} cannot be evaluated: {reason}.") from error
+
+    def _series(self, column: Column, name: str) -> pd.Series:
+        if column.kind == "text":
+            return pd.Series(np.asarray(column.values), name=name, dtype=object)
+        floats = self.as_floats and column.kind == "integer"
+        # A copy, because the caller's function may write to it.
+        return pd.Series(column.floats() if floats else column.values, name=name, copy=True)
+
+    def to_state(self) -> dict[str, Any]:
+        return {
+            "name": self.name,
+            "source": self.source,
+            "columns": self.columns,
+            "constants": {k: (n, store(value, n)) for k, (n, value) in self.constants.items()},
+            "transforms": {k: t.to_state(self.name) for k, t in self.transforms.items()},
+            "as_floats": self.as_floats,
+        }
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> Expression:
+        constants = {k: (n, restore(value)) for k, (n, value) in state["constants"].items()}
+        transforms = {k: Transform.from_state(t) for k, t in state["transforms"].items()}
+        return cls(**{**state, "constants": constants, "transforms": transforms})
+
+
+class Scope:
+    """The data and the caller's names. It collects the columns that expressions use."""
+
+    def __init__(self, table: Table, environment: patsy.EvalEnvironment) -> None:
+        self.table = table
+        self.columns: dict[str, Column] = {}
+        self._names = environment.namespace
+
+    def parse(self, code: str) -> tuple[Expression, Expression | None]:
+        """Resolve an expression. For ``C(x, ...)``, return x and ``C(None, ...)`` apart."""
+        try:
+            tree = ast.parse(code.strip(), mode="eval").body
+        except SyntaxError as error:
+            raise ValueError(
+                f"The term {code} is not valid Python. Write a column name with spaces or "
+                'symbols as Q("name").'
+            ) from error
+        if not (
+            isinstance(tree, ast.Call) and tree.args and self.callee(tree.func) is patsy.builtins.C
+        ):
+            return _Resolver(self, code).resolve(tree), None
+        value, tree.args[0] = tree.args[0], ast.Constant(None)
+        return (
+            _Resolver(self, code).resolve(value, keep_integers=True),
+            _Resolver(self, code, settings=True).resolve(tree),
+        )
+
+    def value(self, name: str) -> Any:
+        return self._names.get(name, _SUPPLIED.get(name, _ABSENT))
+
+    def callee(self, node: ast.expr) -> Any:
+        """Return the function that a plain or dotted name calls. No column or number hides it."""
+        if isinstance(node, ast.Name):
+            found = self.value(node.id)
+            return found if callable(found) else _SUPPLIED.get(node.id, _ABSENT)
+        if isinstance(node, ast.Attribute) and isinstance(node.value, ast.Name):
+            owner = self.value(node.value.id)
+            if isinstance(owner, ModuleType):
+                return getattr(owner, node.attr, _ABSENT)
+        return _ABSENT
+
+    def data_column(self, name: str) -> str | list[str] | None:
+        """Read a column of the data, or the parts of a matrix in it."""
+        if name in self.columns:
+            return name
+        if self.table.has(name):
+            return self._add(name, self.table.column(name, "The formula"))
+        parts: list[str] = []
+        while self.table.has(part := part_name(name, len(parts))):
+            parts.append(self._add(part, self.table.column(part, "The formula")))
+        return parts or None
+
+    def callers_column(self, name: str, value: Any) -> str | list[str] | None:
+        """Read a caller's variable as a column, if it has a value for each row of the data."""
+        arrays = (np.ndarray, list, pd.Series, pd.DataFrame, pd.Index, pd.Categorical)
+        if not (isinstance(value, arrays) or (is_polars(value) and hasattr(value, "shape"))):
+            return None
+        if getattr(value, "ndim", 1) not in (1, 2) or len(value) != len(self.table.full_index):
+            return None
+        rows = self.table.align_rows(value, f"The variable {name!r}").copy()
+        if rows.ndim == 1:
+            return self._add(name, rows)
+        return [self._add(part_name(name, j), part) for j, part in enumerate(np.asarray(rows).T)]
+
+    def _add(self, name: str, values: Any) -> str:
+        self.columns[name] = read_column(values, f"Column {name!r}")
+        return name
+
+
+class _Resolver(ast.NodeTransformer):
+    """Replaces each free name in one expression by a placeholder."""
+
+    def __init__(self, scope: Scope, code: str, settings: bool = False) -> None:
+        self.scope, self.code, self.settings = scope, code, settings
+        self.columns: dict[str, str | list[str]] = {}
+        self.constants: dict[str, tuple[str, Any]] = {}
+        self.transforms: dict[str, Transform] = {}
+        self.bound: set[str] = set()
+
+    def resolve(self, tree: ast.expr, keep_integers: bool = False) -> Expression:
+        multiplies = False
+        for node in ast.walk(tree):
+            if isinstance(node, ast.arg):
+                self.bound.add(node.arg)
+            elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
+                self.bound.add(node.id)
+            called = getattr(node, "attr", None) in ("square", "power", "multiply", "pow")
+            multiplies |= called or isinstance(node, (ast.Mult, ast.Pow))
+            keep_integers |= isinstance(node, ast.Subscript)
+        source = ast.unparse(self.visit(tree))
+        if source in self.constants:
+            name, value = self.constants[source]
+            if np.ndim(value) == 0:
+                raise unknown_column(name, self.scope.table.names, "The formula")
+            raise ValueError(
+                f"The formula needs {name!r}, which is not a column of the data. The variable of "
+                f"that name has {len(value)} rows and the data has "
+                f"{len(self.scope.table.full_index)}. Add it to the data as a column."
+            )
+        as_floats = multiplies and not keep_integers
+        return Expression(
+            self.code, source, self.columns, self.constants, self.transforms, as_floats
+        )
+
+    @staticmethod
+    def _placeholder(store: dict[str, Any], prefix: str, value: Any) -> ast.Name:
+        key = f"_{prefix}_{len(store)}"
+        store[key] = value
+        return ast.Name(key, ast.Load())
+
+    def _outside_value(self, name: str, value: Any) -> ast.Name:
+        if value is _ABSENT:
+            raise unknown_column(name, self.scope.table.names, "The formula")
+        if not self.settings and (used := self.scope.callers_column(name, value)):
+            return self._placeholder(self.columns, "column", used)
+        if isinstance(value, (np.ndarray, list, dict, set, pd.Series, pd.DataFrame)):
+            value = copy.copy(value)
+        return self._placeholder(self.constants, "constant", (name, value))
+
+    def _lookup(self, name: str) -> ast.Name:
+        value = self.scope.value(name)
+        # In C(g, Treatment), a column named Treatment is not meant.
+        is_contrast = self.settings and isinstance(value, type) and name in patsy.builtins.__all__
+        if not is_contrast and (used := self.scope.data_column(name)):
+            return self._placeholder(self.columns, "column", used)
+        return self._outside_value(name, value)
+
+    def visit_Name(self, node: ast.Name) -> ast.AST:
+        return node if node.id in self.bound else self._lookup(node.id)
+
+    def visit_keyword(self, node: ast.keyword) -> ast.AST:
+        before, self.settings = self.settings, self.settings or node.arg in _SETTINGS
+        self.generic_visit(node)
+        self.settings = before
+        return node
+
+    def _member(self, node: ast.Attribute | ast.Subscript, key: Any) -> ast.AST:
+        """Read ``frame.x`` and ``frame["x"]`` of a caller's frame or dict as one variable."""
+        base = node.value
+        if isinstance(base, ast.Name) and not (
+            base.id in self.bound or self.scope.table.has(base.id)
+        ):
+            owner = self.scope.value(base.id)
+            holder = pd.DataFrame if isinstance(node, ast.Attribute) else (pd.DataFrame, dict)
+            if isinstance(owner, holder) and key in owner:
+                return self._outside_value(ast.unparse(node), owner[key])
+        return self.generic_visit(node)
+
+    def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
+        return self._member(node, node.attr)
+
+    def visit_Subscript(self, node: ast.Subscript) -> ast.AST:
+        return self._member(
+            node, node.slice.value if isinstance(node.slice, ast.Constant) else None
+        )
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        function, name = self.scope.callee(node.func), ast.unparse(node.func)
+        if function is patsy.builtins.Q and len(node.args) == 1:
+            quoted = node.args[0]
+            if isinstance(quoted, ast.Constant):
+                return self._lookup(quoted.value)  # type: ignore[arg-type]
+            if isinstance(quoted, ast.Name):
+                return self._lookup(str(self.scope.value(quoted.id)))
+        if is_stateful(function):
+            node.func = self._placeholder(self.transforms, "transform", Transform(function))
+        elif not isinstance(node.func, ast.Name) or name in self.bound:
+            node.func = self.visit(node.func)
+        elif function is _ABSENT:
+            hint = f"Write np.{name}." if hasattr(np, name) else "Define or import it first."
+            raise ValueError(f"The term {self.code} calls the unknown function {name!r}. {hint}")
+        else:
+            node.func = self._placeholder(self.constants, "constant", (name, function))
+        node.args = [self.visit(arg) for arg in node.args]
+        node.keywords = [self.visit(keyword) for keyword in node.keywords]
+        return node

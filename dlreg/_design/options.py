@@ -1,0 +1,209 @@
+"""Reads and checks the response and the row options."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .columns import read_numbers
+from .messages import listing, refuse_rows
+from .table import Table
+
+ROW_OPTIONS = (
+    "status",
+    "endog_upper",
+    "truncation",
+    "truncation_upper",
+    "freq_weights",
+    "exposure",
+    "offset",
+)
+PREDICTION_OPTIONS = ("exposure", "offset", "truncation", "truncation_upper")
+MAX_COUNT = 1e12
+
+
+def _whole(values: np.ndarray) -> np.ndarray:
+    return np.floor(values) == values
+
+
+# For each option: which values are valid, and the rule in words.
+_RULES = {
+    "status": (
+        lambda v: (v == 0) | (v == 1),
+        "Use 1 or True for an observed count and 0 or False for a right-censored one. "
+        "For R's 1/2 coding, subtract 1.",
+    ),
+    "endog_upper": (
+        lambda v: _whole(v) & ((v <= MAX_COUNT) | (v == np.inf)),
+        "Use a whole number up to 1e12, or inf for right censoring.",
+    ),
+    "truncation": (
+        lambda v: _whole(v) & (v >= -1) & (v <= MAX_COUNT),
+        "Use a whole number up to 1e12: 0 is zero truncation and -1 is none.",
+    ),
+    "truncation_upper": (
+        lambda v: _whole(v) & (v >= 0) & ((v <= MAX_COUNT) | (v == np.inf)),
+        "Use a whole number from 0 to 1e12, or inf for none.",
+    ),
+    "freq_weights": (
+        lambda v: (v >= 0) & (v < np.inf),
+        "A weight must be finite and not negative.",
+    ),
+    "exposure": (
+        lambda v: (v > 0) & (v < np.inf),
+        "An exposure must be positive and finite. Pass the exposure itself, not its log, "
+        "and remove rows that had none.",
+    ),
+    "offset": (np.isfinite, "An offset must be finite."),
+}
+
+
+def given_options(row_options: Mapping[str, Any], missing: str) -> dict[str, Any]:
+    """Check the keywords, and return the options that were given."""
+    if missing not in ("drop", "raise", "none"):
+        raise ValueError(f"missing must be 'drop', 'raise' or 'none', not {missing!r}.")
+    unknown = [name for name in row_options if name not in ROW_OPTIONS]
+    if unknown:
+        raise ValueError(f"Unknown option {listing(unknown)}. Use {', '.join(ROW_OPTIONS)}.")
+    given = {name: value for name, value in row_options.items() if value is not None}
+    if "status" in given and "endog_upper" in given:
+        raise ValueError(
+            "Give status or endog_upper, not both. In endog_upper, inf marks right censoring."
+        )
+    return given
+
+
+def describe(name: str, given: Mapping[str, Any]) -> str:
+    """Name an option, with its column if it has one."""
+    value = given.get(name)
+    column = value if isinstance(value, str) else getattr(value, "name", None)
+    return f"{name} (column {column!r})" if isinstance(column, str) else name
+
+
+def read_options(given: Mapping[str, Any], table: Table) -> dict[str, np.ndarray]:
+    """Copy each option to floats for the selected rows, with NaN where it is missing."""
+    return {
+        name: read_numbers(table.align(value, name), describe(name, given), table.index)
+        for name, value in given.items()
+    }
+
+
+def option_sources(given: Mapping[str, Any]) -> dict[str, str | float | None]:
+    """Record the column name or scalar behind each option that new rows need, else None."""
+    sources: dict[str, str | float | None] = {}
+    for name in PREDICTION_OPTIONS:
+        value = given.get(name)
+        if isinstance(value, str):
+            sources[name] = str(value)
+        elif value is not None:
+            sources[name] = None if pd.api.types.is_list_like(value) else float(value)
+    return sources
+
+
+def check_options(
+    options: Mapping[str, np.ndarray], given: Mapping[str, Any], index: pd.Index
+) -> None:
+    """Check complete rows of the options."""
+    for name, values in options.items():
+        is_valid, rule = _RULES[name]
+        refuse_rows(~is_valid(values), index, f"{describe(name, given)} is invalid", rule, values)
+    if "truncation" in options and "truncation_upper" in options:
+        refuse_rows(
+            options["truncation"] >= options["truncation_upper"],
+            index,
+            f"{describe('truncation', given)} is not below {describe('truncation_upper', given)}",
+            "A row can be sampled only if truncation < Y <= truncation_upper.",
+        )
+
+
+def check_counts(y: np.ndarray, what: str, index: pd.Index) -> None:
+    """Check that values without NaN are counts."""
+    if y.min() >= 0 and y.max() <= MAX_COUNT and _whole(y).all():
+        return
+    for bad, problem, remedy in (
+        (np.isinf(y), "infinite", "Give a censored row its last known count, with status 0."),
+        (y < 0, "negative", "Counts start at 0. Replace any code for 'missing' by NaN."),
+        (y > MAX_COUNT, "above the limit of 1e12", "Count in larger units."),
+        (~_whole(y), "not a whole number", "Round continuous times down with np.floor."),
+    ):
+        refuse_rows(bad, index, f"{what} is {problem}", remedy, y)
+
+
+def upper_ends(
+    y: np.ndarray,
+    what: str,
+    options: Mapping[str, np.ndarray],
+    given: Mapping[str, Any],
+    index: pd.Index,
+) -> np.ndarray | None:
+    """Check the response against the options, and return the inclusive upper end of each row."""
+    check_counts(y, what, index)
+    check_options(options, given, index)
+    upper = y
+    if "status" in options:
+        upper = np.where(options["status"] == 1, y, np.inf)
+    elif "endog_upper" in options:
+        upper = options["endog_upper"]
+        problem = f"{describe('endog_upper', given)} is below {what}"
+        refuse_rows(upper < y, index, problem, "It must satisfy y <= Y <= endog_upper.", upper)
+    if "truncation" in options:
+        problem = f"{what} is not above {describe('truncation', given)}"
+        remedy = "A row is sampled only if Y > truncation. For Y >= entry, pass entry - 1."
+        refuse_rows(upper <= options["truncation"], index, problem, remedy, y)
+    if "truncation_upper" in options:
+        problem = f"{what} is above {describe('truncation_upper', given)}"
+        remedy = "A row is sampled only if Y <= truncation_upper."
+        refuse_rows(y > options["truncation_upper"], index, problem, remedy, y)
+
+    counted = options["freq_weights"] > 0 if "freq_weights" in options else slice(None)
+    if not y[counted].size:
+        raise no_rows(f"{describe('freq_weights', given)} is zero in every row")
+    if upper is not y and np.isinf(upper[counted]).all():
+        source = describe("status" if "status" in options else "endog_upper", given)
+        raise ValueError(
+            f"By {source}, every row is right-censored, so the likelihood has no maximum. "
+            "At least one count must be observed (status 1)."
+        )
+    if y[counted].max() == 0:
+        raise ValueError(
+            f"{what} has only zeros, so the likelihood has no maximum. "
+            "At least one count must be positive."
+        )
+    return None if upper is y or np.array_equal(upper, y) else upper
+
+
+def no_rows(cause: str) -> ValueError:
+    """Build the error for an empty sample."""
+    return ValueError(f"No rows are left to fit: {cause}.")
+
+
+def complete_rows(
+    gaps: Mapping[str, np.ndarray | None], missing: str, index: pd.Index
+) -> np.ndarray | None:
+    """Apply the `missing` rule to named masks. Return the positions to keep, or None for all."""
+    found = {what: gap for what, gap in gaps.items() if gap is not None and gap.any()}
+    if not found:
+        return None
+    if missing != "drop":
+        what, gap = next(iter(found.items()))
+        refuse_rows(gap, index, f"{what} is missing", "Fill it in, or pass missing='drop'.")
+    rows = np.flatnonzero(~np.logical_or.reduce(list(found.values())))
+    if not len(rows):
+        counts = "; ".join(f"{what} in {gap.sum()}" for what, gap in found.items())
+        raise no_rows(f"each of the {len(index)} rows has a missing value ({counts})")
+    return rows
+
+
+def option_gaps(
+    options: Mapping[str, np.ndarray], given: Mapping[str, Any]
+) -> dict[str, np.ndarray]:
+    """Return the named masks of the options' missing values."""
+    return {describe(name, given): np.isnan(values) for name, values in options.items()}
+
+
+def take_rows(arrays: Mapping[str, np.ndarray], rows: np.ndarray | None) -> dict[str, np.ndarray]:
+    """Select the same rows of several arrays."""
+    return {name: values if rows is None else values[rows] for name, values in arrays.items()}

@@ -1,0 +1,58 @@
+"""Coded rows, ready for prediction."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .options import check_options, take_rows
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Design matrices and row options of the `valid` rows among those in `index`.
+
+    A row is not valid if a covariate or an option is missing. `frame` holds the raw variables of
+    a formula model.
+    """
+
+    index: pd.Index
+    valid: np.ndarray
+    matrices: dict[str, np.ndarray]
+    exposure: np.ndarray | None = None
+    offset: np.ndarray | None = None
+    truncation: np.ndarray | None = None
+    truncation_upper: np.ndarray | None = None
+    frame: pd.DataFrame | None = None
+
+
+def complete_options(options: Mapping[str, np.ndarray], n: int) -> np.ndarray:
+    """Flag the rows in which no option is missing."""
+    valid = np.ones(n, dtype=bool)
+    for values in options.values():
+        valid &= ~np.isnan(values)
+    return valid
+
+
+def positions_of(valid: np.ndarray) -> np.ndarray | None:
+    """Return the positions of the flagged rows, or None if that is all of them."""
+    return None if valid.all() else np.flatnonzero(valid)
+
+
+def make_rows(
+    index: pd.Index,
+    valid: np.ndarray,
+    matrices: dict[str, np.ndarray],
+    frame: pd.DataFrame | None,
+    options: Mapping[str, np.ndarray],
+    given: Mapping[str, Any],
+) -> Rows:
+    """Check the options, which cover all rows, and join them to the valid rows' matrices."""
+    rows = positions_of(valid)
+    kept = take_rows(options, rows)
+    check_options(kept, given, index if rows is None else index[rows])
+    return Rows(index, valid, matrices, frame=frame, **kept)

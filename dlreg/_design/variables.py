@@ -1,0 +1,132 @@
+"""The raw variables of a formula model."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from .columns import (
+    NUMERIC_KINDS,
+    Column,
+    as_numeric,
+    codes_in,
+    level_key,
+    level_name,
+    refuse_unseen,
+)
+from .factors import Factor, Value, learn_levels
+from .terms import Term
+
+_EXACT_INTEGERS = 2.0**53
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A column that some right side uses.
+
+    Attributes
+    ----------
+    name : str
+    kind : str
+        "number", "integer", "boolean", "text", "category" or "date".
+    levels : tuple or None
+        The levels of a factor, with the reference first. None for a number or a date, unless it
+        is used only as ``C(name)``.
+    parameters : tuple of str
+        The parameters whose formulas use it.
+    smooth : bool
+        False if it enters some term as labels, as in ``I(x > 0)``, which no derivative reflects.
+    categories : tuple or None
+        The declared categories, if an expression can see their order or codes.
+    ordered : bool
+        Whether those are ordered.
+    """
+
+    name: str
+    kind: str
+    levels: tuple | None
+    parameters: tuple[str, ...]
+    smooth: bool
+    categories: tuple | None = None
+    ordered: bool = False
+
+    def label(self, level: object) -> str:
+        """Label the effect of a level, as in ``plant[T.b]``."""
+        return f"{self.name}[T.{level_name(level)}]"
+
+    def conform(self, column: Column, index: pd.Index) -> Column:
+        """Give complete new rows the type that the variable had at the fit."""
+        what = f"Column {self.name!r}"
+        if self.kind in NUMERIC_KINDS:
+            return self._conform_numbers(as_numeric(column, what, index))
+        if self.categories is not None:
+            labels = column.categorical()
+            codes = codes_in(labels, self.categories)
+            refuse_unseen(codes == -2, labels, self.categories, what, index)
+            coded = pd.Categorical.from_codes(codes, list(self.categories), ordered=self.ordered)
+            return Column(coded, "category")
+        if self.kind == "text" and column.kind == "category":
+            return Column(column.values, "text")
+        return column
+
+    def _conform_numbers(self, column: Column) -> Column:
+        if column.kind == self.kind:
+            return column
+        values = column.floats()
+        if self.kind == "boolean" and np.isin(values, (0, 1)).all():
+            return Column(values == 1, "boolean")
+        whole = (np.floor(values) == values) & (np.abs(values) < _EXACT_INTEGERS)
+        if self.kind == "integer" and whole.all():
+            return Column(values.astype(np.int64), "integer")
+        return Column(values, "number")
+
+
+def describe_variables(
+    columns: Mapping[str, Column],
+    counted: np.ndarray,
+    factors: Mapping[str, Factor],
+    terms: Mapping[str, Sequence[Term]],
+) -> dict[str, Variable]:
+    """Describe each variable from its uses and from the `counted` rows."""
+    uses: dict[str, list[tuple[str, Factor]]] = {}
+    references: dict[str, int] = {}
+    for parameter, parameter_terms in terms.items():
+        for term in parameter_terms:
+            for factor in (factors[name] for name in term.factors):
+                for name in factor.expression.variables:
+                    uses.setdefault(name, []).append((parameter, factor))
+            for coding in (coding for piece in term.pieces for coding in piece):
+                if coding.indicators is not None and coding.indicators.min() < 0:
+                    references.setdefault(coding.factor, int(coding.indicators.argmin()))
+
+    variables = {}
+    for name, found in uses.items():
+        column = columns[name]
+        direct = [f for _, f in found if f.levels and f.expression.bare_variable == name]
+        levels = None
+        if column.kind in ("text", "category", "boolean") or len(direct) == len(found):
+            if direct:
+                order = list(direct[0].levels or ())
+                order.insert(0, order.pop(references.get(direct[0].expression.name, 0)))
+            else:
+                order = learn_levels(Value(labels=column.categorical()), counted)
+            levels = tuple(level_key(level) for level in order)
+        categories, ordered = None, False
+        if column.kind == "category" and len(direct) < len(found):
+            declared = column.values.categories.tolist()
+            if all(level_key(level) == level for level in declared):
+                categories, ordered = tuple(map(level_key, declared)), bool(column.values.ordered)
+        parameters = tuple(dict.fromkeys(parameter for parameter, _ in found))
+        smooth = all(factor.levels is None for _, factor in found)
+        variables[name] = Variable(
+            name, column.kind, levels, parameters, smooth, categories, ordered
+        )
+    return variables
+
+
+def variable_frame(columns: Mapping[str, Column], index: pd.Index) -> pd.DataFrame:
+    """Gather columns in a frame that shares their memory."""
+    return pd.DataFrame({name: c.values for name, c in columns.items()}, index=index, copy=False)
