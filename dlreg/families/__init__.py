@@ -1,0 +1,40 @@
+"""The pieces from which a family is declared: baselines, transforms and parameter types."""
+
+from dlreg.families._baselines import HalfNormal, Lindley, Uniform, WeightedExponential
+from dlreg.families._discretized import Discretized
+from dlreg.families._parameters import Between, NonNegative, Positive, Probability, Real
+from dlreg.families._pieces import Baseline
+from dlreg.families._transforms import (
+    AlphaPower,
+    Exponentiated,
+    MarshallOlkin,
+    OddWeibull,
+    ProportionalHazards,
+    Transmuted,
+)
+from dlreg.families._weibulls import Exponential, InverseWeibull, Rayleigh, ScaledWeibull, Weibull
+
+__all__ = [
+    "AlphaPower",
+    "Baseline",
+    "Between",
+    "Discretized",
+    "Exponential",
+    "Exponentiated",
+    "HalfNormal",
+    "InverseWeibull",
+    "Lindley",
+    "MarshallOlkin",
+    "NonNegative",
+    "OddWeibull",
+    "Positive",
+    "Probability",
+    "ProportionalHazards",
+    "Rayleigh",
+    "Real",
+    "ScaledWeibull",
+    "Transmuted",
+    "Uniform",
+    "Weibull",
+    "WeightedExponential",
+]

@@ -1,0 +1,137 @@
+"""What every family tells the rest of the library."""
+
+from __future__ import annotations
+
+import abc
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from dlreg._numerics.jets import Number
+from dlreg.families._law import Law
+from dlreg.families._parameters import Parameter
+
+# Working values by parameter name.
+Values = Mapping[str, Number]
+NullKind = Literal["interior", "boundary", "unidentified"]
+
+
+class Landmarks(NamedTuple):
+    """Where the data lie in time, so that the search does not depend on their unit."""
+
+    log_centre: float  # a typical time ...
+    log_odds: float  # ... and the log odds of a lifetime below it
+    log_largest: float
+
+
+@dataclass(frozen=True)
+class Reduction:
+    """A smaller family that results when some parameters are held.
+
+    `held` has their natural values. `lift` takes the smaller family's working values, in the
+    order of its `slots`, and gives all of the larger family's. It is None if the other parameters
+    simply keep their order and working values.
+    """
+
+    family: Family
+    held: Mapping[str, float]
+    kind: NullKind = "interior"
+    lift: Callable[..., Sequence[Number]] | None = None
+
+
+@dataclass(frozen=True)
+class Limit:
+    """The name of what a family becomes as parameters run away.
+
+    `path` gives the natural values that they run to. `instead` names a model class that fits the
+    limit. If the limit's support ends at a parameter, it is not `regular`, and no standard error
+    holds. With `power_tail` the limit may lack moments that every member of the family has.
+    """
+
+    path: Mapping[str, float]
+    becomes: str
+    instead: str | None = None
+    regular: bool = field(default=True, kw_only=True)
+    power_tail: bool = field(default=False, kw_only=True)
+
+
+class Family(abc.ABC):
+    """A parametric family of counts. Declare one with `Discretized`."""
+
+    # In the order that users see, the main parameter first.
+    parameters: tuple[Parameter, ...]
+    _limits: tuple[Limit, ...] = ()
+    # Why the family takes no exposure, or None if it does.
+    _refuses_exposure: str | None = None
+    # Whether parameters share a range that ends where P(Y = 0) reaches zero.
+    _has_joint_range = False
+
+    @abc.abstractmethod
+    def _bind(self, values: Values, exposure: Any = None) -> Law:
+        """Give the law at these working values."""
+
+    @abc.abstractmethod
+    def _locate(self, log_t: Any, log_odds: Any, values: Values) -> Number:
+        """Give the main working value under which Y < t has about these log odds.
+
+        It must be smooth in the other parameters' `values`, and need not be exact.
+        """
+
+    def _origins(self, landmarks: Landmarks, values: Values) -> Values:
+        """Give the working values from which the search measures parameters that have a unit.
+
+        It may read the `values` of those that have none, which are measured from zero.
+        """
+        return {}
+
+    def _power(self, values: Values) -> Number:
+        """Give the power of time that the `scale` link uses, or None if there is no such link."""
+        return None
+
+    def _relabelled(self, values: Values) -> Values:
+        """Give the conventional one among parameter values that describe the same law."""
+        return values
+
+    def _check_joint_range(self, values: Values) -> None:  # noqa: B027
+        """Raise ValueError if values that are each in range do not go together."""
+
+    def _reductions(self) -> Iterator[Reduction]:
+        """Yield the families that this one contains directly."""
+        return iter(())
+
+    @property
+    def _signature(self) -> Hashable:
+        """What is equal between two declarations of one family, whatever their names."""
+        return type(self)
+
+    @property
+    def _slots(self) -> tuple[Parameter, ...]:
+        """The parameters, in an order that all declarations with one signature share."""
+        return self.parameters
+
+    @property
+    def _main(self) -> Parameter:
+        return self.parameters[0]
+
+    @property
+    def _has_scale_link(self) -> bool:
+        return self._power({p.name: np.float64(0.0) for p in self.parameters}) is not None
+
+
+class FamilyLaw(Law):
+    """A law that consists of a family's working values and an exposure."""
+
+    def __init__(self, family: Any, values: Values, exposure: Any) -> None:
+        self.family, self.values, self.exposure = family, values, exposure
+
+    def arrays(self) -> Iterator[Number]:
+        yield from self.values.values()
+        if self.exposure is not None:
+            yield self.exposure
+
+    def map(self, function: Callable[[Number], Number]) -> Law:
+        values = {name: function(value) for name, value in self.values.items()}
+        exposure = None if self.exposure is None else function(self.exposure)
+        return type(self)(self.family, values, exposure)

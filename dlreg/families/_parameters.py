@@ -1,0 +1,221 @@
+"""Parameters: their range, the unbounded working scale they travel on, and how far to search."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy import special
+
+from dlreg._numerics.jets import Number, where
+from dlreg._numerics.scales import Scale
+
+
+@dataclass(frozen=True)
+class Reach:
+    """How the search explores a parameter, on its working scale.
+
+    No climb passes `low` or `high`, beyond which rounding invents likelihood. Where the gap to
+    a limit closes only as a power of the working value, that side is stretched: the search moves
+    in its logarithm. With `walk`, the likelihood is profiled from end to end.
+    """
+
+    low: float = -24.0
+    high: float = 24.0
+    stretch_low: bool = False
+    stretch_high: bool = False
+    walk: bool = True
+
+    def to_working(self, position: Number) -> Number:
+        if not (self.stretch_low or self.stretch_high):
+            return position
+        stretched = 2 * np.sinh(0.5 * position)
+        if self.stretch_low and self.stretch_high:
+            return stretched
+        return where((position > 0) == self.stretch_high, stretched, position)
+
+    def to_position(self, working: Any) -> Any:
+        stretched = np.where(working > 0, self.stretch_high, self.stretch_low)
+        return np.where(stretched, 2 * np.arcsinh(0.5 * working), working)
+
+
+# A power of time, which sets the spread of log T. The likelihood has one peak in it.
+POWER = Reach(-24.0, 30.0, walk=False)
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """Base of the parameter types. It is itself any real number."""
+
+    name: str
+    link: str = "identity"
+    reach: Reach = field(default=Reach(), kw_only=True, repr=False)
+
+    # For a parameter that is a probability: the scale that its working value is on.
+    _scale: ClassVar[Scale | None] = None
+    _closed: ClassVar[tuple[bool, bool]] = (False, False)
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        """The ends of the range."""
+        return -np.inf, np.inf
+
+    def _to_working(self, value: Number) -> Number:
+        return value
+
+    def _to_natural(self, working: Number) -> Number:
+        return working
+
+    def _contains(self, value: Any) -> Any:
+        low, high = self.bounds
+        above = value >= low if self._closed[0] else value > low
+        return above & (value <= high if self._closed[1] else value < high)
+
+    def _describe_range(self) -> str:
+        low, high = self.bounds
+        return f"in {'(['[self._closed[0]]}{low:g}, {high:g}{')]'[self._closed[1]]}"
+
+    def _checked(self, value: Any) -> Any:
+        """Give the working value of a natural value from the user, or refuse it."""
+        try:
+            number = np.asarray(value, dtype=float)
+        except (TypeError, ValueError):
+            raise ValueError(f"{self.name} must be a number, not {value!r}.") from None
+        outside = ~self._contains(number)
+        if outside.any():
+            raise ValueError(
+                f"{self.name} must be {self._describe_range()}, but is {number[outside][0]:g}."
+            )
+        with np.errstate(divide="ignore"):
+            return self._to_working(number.copy())[()]
+
+
+@dataclass(frozen=True)
+class Real(Parameter):
+    """A parameter that can be any real number.
+
+    Parameters
+    ----------
+    name : str
+        Its name in formulas, labels and keywords.
+    link : str, default "identity"
+        Its default link.
+    """
+
+
+@dataclass(frozen=True)
+class Positive(Parameter):
+    """A parameter above zero.
+
+    Parameters
+    ----------
+    name : str
+        Its name in formulas, labels and keywords.
+    link : str, default "log"
+        Its default link. Give a main parameter that is a rate ``"neglog"``, so that a positive
+        coefficient means larger counts.
+    """
+
+    link: str = "log"
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        """The ends of the range."""
+        return 0.0, np.inf
+
+    def _to_working(self, value: Number) -> Number:
+        return np.log(value)
+
+    def _to_natural(self, working: Number) -> Number:
+        return np.exp(working)
+
+
+@dataclass(frozen=True)
+class NonNegative(Positive):
+    """A parameter that is positive or zero. It takes the arguments of `Positive`."""
+
+    _closed = (True, False)
+
+
+@dataclass(frozen=True)
+class Probability(Parameter):
+    """A parameter strictly between 0 and 1.
+
+    It travels as log(-log p), so it never rounds to 1.
+
+    Parameters
+    ----------
+    name : str
+        Its name in formulas, labels and keywords.
+    link : str, default "loglog"
+        Its default link.
+    """
+
+    link: str = "loglog"
+    _scale = Scale.V
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        """The ends of the range."""
+        return 0.0, 1.0
+
+    def _to_working(self, value: Number) -> Number:
+        return np.log(-np.log(value))
+
+    def _to_natural(self, working: Number) -> Number:
+        return np.exp(-np.exp(working))
+
+
+@dataclass(frozen=True)
+class Between(Parameter):
+    """A parameter in a closed interval. Links other than identity see it mapped onto (0, 1).
+
+    Parameters
+    ----------
+    name : str
+        Its name in formulas, labels and keywords.
+    link : str, default "logit"
+        Its default link.
+    low, high : float, default 0 and 1
+        The ends of the interval.
+    """
+
+    link: str = "logit"
+    low: float = field(default=0.0, kw_only=True)
+    high: float = field(default=1.0, kw_only=True)
+    _scale = Scale.W
+    _closed = (True, True)
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        """The ends of the range."""
+        return self.low, self.high
+
+    def _to_working(self, value: Number) -> Number:
+        return np.log(value - self.low) - np.log(self.high - value)
+
+    def _to_natural(self, working: Number) -> Number:
+        return self.low + (self.high - self.low) * special.expit(working)
+
+
+@dataclass(frozen=True)
+class Integer(Parameter):
+    """The whole number `a` at which a support 0..a-1 ends. It takes no formula.
+
+    Parameters
+    ----------
+    name : str
+        Its name in keywords and tables.
+    """
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        """The ends of the range."""
+        return 1.0, np.inf
+
+    def _contains(self, value: Any) -> Any:
+        return (value >= 1) & (value < np.inf) & (value == np.floor(value))
+
+    def _describe_range(self) -> str:
+        return "a whole number of at least 1"

@@ -1,0 +1,240 @@
+"""Transforms of a survival function, each on the scale where it is simplest."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from dlreg._numerics.jets import Jet, Number, compose_many, order_of, value_of
+from dlreg._numerics.scales import Scale, convert, softplus
+from dlreg.families._parameters import Between, Positive, Probability, Reach
+from dlreg.families._pieces import Transform
+
+_LOG_TWO = np.log(2.0)
+# A shift that meets a hazard of its own size leaves a difference of two numbers this large.
+_LARGEST_SHIFT = 2.0**26
+# Nothing cancels in the alpha power, and its limit is approached only as a power of this.
+_LARGEST_LOG_BASE = 2.0**192
+
+
+class _Shift(Transform):
+    """A transform that adds its working value, times `_sign`."""
+
+    _sign = 1.0
+
+    def _apply(self, z: Number, working: Number) -> Number:
+        return z + self._sign * working
+
+    def _undo(self, z: Number, working: Number) -> Number:
+        return z - self._sign * working
+
+    def _locate(self, before: Number, after: Number) -> Number:
+        return self._sign * (after - before)
+
+
+class Exponentiated(_Shift):
+    """The transform F -> F^gamma.
+
+    Parameters
+    ----------
+    gamma : str, default "gamma"
+        The name of the exponent.
+    """
+
+    _takes = _gives = Scale.V
+
+    def __init__(self, gamma: str = "gamma") -> None:
+        self.parameter = Positive(gamma, reach=Reach(-24.0, _LARGEST_SHIFT, stretch_high=True))
+
+
+class MarshallOlkin(_Shift):
+    """The transform S -> theta S / (1 - (1 - theta) S), which multiplies the odds of survival.
+
+    Parameters
+    ----------
+    theta : str, default "theta"
+        The name of the tilt.
+    """
+
+    _takes = _gives = Scale.W
+    _sign = -1.0
+
+    def __init__(self, theta: str = "theta") -> None:
+        self.parameter = Positive(theta, reach=Reach(-_LARGEST_SHIFT, _LARGEST_SHIFT, True, True))
+
+
+class ProportionalHazards(_Shift):
+    """The transform S -> S^delta.
+
+    Parameters
+    ----------
+    delta : str, default "delta"
+        The name of the exponent.
+    """
+
+    _takes = _gives = Scale.U
+
+    def __init__(self, delta: str = "delta") -> None:
+        self.parameter = Positive(delta, reach=Reach(-24.0, _LARGEST_SHIFT, stretch_high=True))
+
+
+class OddsHazard(_Shift):
+    """The transform S -> p^((1 - S) / S)."""
+
+    _takes, _gives = Scale.W, Scale.U
+    _neutral = None
+
+    def __init__(self, p: str = "p") -> None:
+        self.parameter = Probability(p, reach=Reach(-_LARGEST_SHIFT, 24.0, stretch_low=True))
+
+
+class OddWeibull(Transform):
+    """The transform S -> exp(-((1 - S) / S)^theta).
+
+    Parameters
+    ----------
+    theta : str, default "theta"
+        The name of the power.
+    """
+
+    _takes, _gives = Scale.W, Scale.U
+    _neutral = None
+
+    def __init__(self, theta: str = "theta") -> None:
+        self.parameter = Positive(theta, reach=Reach(-24.0, 12.0))
+
+    def _apply(self, z: Number, working: Number) -> Number:
+        return z * np.exp(working)
+
+    def _undo(self, z: Number, working: Number) -> Number:
+        return z * np.exp(-working)
+
+
+class Transmuted(Transform):
+    """The transform S -> (1 - delta) S + delta S^2, for delta in [-1, 1].
+
+    Parameters
+    ----------
+    delta : str, default "delta"
+        The name of the weight.
+    """
+
+    _takes = _gives = Scale.W
+    _neutral = 0.0
+
+    def __init__(self, delta: str = "delta") -> None:
+        self.parameter = Between(delta, low=-1.0, high=1.0)
+
+    # Odds o become o (o + 1 + delta) / (1 + (1 - delta) o).
+
+    def _apply(self, z: Number, working: Number) -> Number:
+        log_plus, log_minus = _LOG_TWO - softplus(-working), _LOG_TWO - softplus(working)
+        return np.logaddexp(z, log_plus) - np.logaddexp(-z, log_minus)
+
+    def _undo(self, z: Number, working: Number) -> Number:
+        half = 0.5 * z
+        middle = np.exp(half - softplus(working)) - np.exp(-half - softplus(-working))
+        return half + np.arcsinh(middle)
+
+
+class AlphaPower(Transform):
+    """The transform S -> (alpha - alpha^(1 - S)) / (alpha - 1), which is S at alpha = 1.
+
+    Parameters
+    ----------
+    alpha : str, default "alpha"
+        The name of the base.
+    """
+
+    _takes = _gives = Scale.W
+
+    def __init__(self, alpha: str = "alpha") -> None:
+        reach = Reach(-_LARGEST_LOG_BASE, _LARGEST_LOG_BASE, True, True)
+        self.parameter = Positive(alpha, reach=reach)
+
+    def _apply(self, z: Number, working: Number) -> Number:
+        value, slopes, curvatures = _alpha_power(
+            value_of(z), value_of(working), order_of(z, working) > 0, type(working) is Jet
+        )
+        return compose_many(value, (z, working), slopes, curvatures)
+
+    def _undo(self, z: Number, working: Number) -> Number:
+        c = value_of(working)
+        root = _undo_alpha_power(value_of(z), c)
+        if order_of(z, working) == 0:
+            return root
+        _, (f_w, f_c), second = _alpha_power(root, c, True, True)
+        h_z, h_c = 1 / f_w, -f_c / f_w
+        bend = second[0, 0] * h_c + second[0, 1]
+        curvatures = {
+            (0, 0): -second[0, 0] * h_z**3,
+            (0, 1): -bend * h_z**2,
+            (1, 1): -(second[1, 1] + (bend + second[0, 1]) * h_c) * h_z,
+        }
+        return compose_many(root, (z, working), (h_z, h_c), curvatures)
+
+
+class Zubair(Transform):
+    """The transform F -> (exp(delta F^2) - 1) / (exp(delta) - 1)."""
+
+    _takes, _gives = Scale.V, Scale.W
+    _neutral = None
+    _alpha_power = AlphaPower()
+
+    def __init__(self, delta: str = "delta") -> None:
+        # The limit upward closes as 1 / log(delta), and delta itself must stay a float.
+        self.parameter = Positive(delta, reach=Reach(-24.0, 300.0, stretch_high=True))
+
+    def _apply(self, z: Number, working: Number) -> Number:
+        return self._alpha_power._apply(convert(z + _LOG_TWO, Scale.V, Scale.W), np.exp(working))
+
+    def _undo(self, z: Number, working: Number) -> Number:
+        return convert(self._alpha_power._undo(z, np.exp(working)), Scale.W, Scale.V) - _LOG_TWO
+
+
+def _alpha_power(w: Any, c: Any, differentiate: bool, in_c: bool) -> tuple[Any, Any, Any]:
+    """Give the log odds after the alpha power with c = log(alpha), and their partials.
+
+    For c >= 0 they are w + G(c F) - G(c S) - c S, with G(x) = log((1 - e^-x) / x), which is
+    smooth through c = 0. A negative c mirrors that.
+    """
+    sign = np.where(c < 0, -1.0, 1.0)
+    size, w = np.abs(c), sign * w
+    odds = np.exp(np.clip(w, -700.0, 700.0))
+    s = 1 / (1 + odds)
+    f = odds * s
+    x, y = size * f + 1e-300, size * s + 1e-300
+    shrink_x, shrink_y = np.expm1(-x) / -x, np.expm1(-y) / -y
+    value = sign * (w + np.log(shrink_x / shrink_y) - y)
+    if not differentiate:
+        return value, (), {}
+    # r(x) = x / (e^x - 1) is 1 + x G'(x).
+    r_x, r_y = np.exp(-x) / shrink_x, np.exp(-y) / shrink_y
+    left, right = s * r_x, f / shrink_y
+    slope = left + right
+    curvatures = {(0, 0): sign * (left * (s * (1 - x - r_x) - f) + right * (s - f * (1 - r_y)))}
+    if not in_c:
+        return value, (slope, None), curvatures
+    (g1_x, g2_x), (g1_y, g2_y) = _log_shrink_slopes(x, r_x), _log_shrink_slopes(y, r_y)
+    curvatures[0, 1] = sign * f * s * (1 + g1_x + x * g2_x + g1_y + y * g2_y)
+    curvatures[1, 1] = sign * (f * f * g2_x - s * s * g2_y)
+    return value, (slope, f * g1_x - s * (1 + g1_y)), curvatures
+
+
+def _log_shrink_slopes(x: Any, r: Any) -> tuple[Any, Any]:
+    """Give G'(x) and G''(x)."""
+    small, square = x < 0.05, x * x
+    first = -0.5 + x * (1 / 12 + square * (-1 / 720 + square / 30240))
+    second = 1 / 12 + square * (-1 / 240 + square / 6048)
+    return np.where(small, first, (r - 1) / x), np.where(small, second, (1 - r * (x + r)) / square)
+
+
+def _undo_alpha_power(w: Any, c: Any) -> Any:
+    """Solve for c F and c S apart, each as the hazard of known odds, and take their ratio."""
+    sign = np.where(c < 0, -1.0, 1.0)
+    size, w = np.maximum(np.abs(c), 1e-20), sign * w
+    log_mass = np.log(-np.expm1(-size))
+    log_cf = convert(size + log_mass - softplus(-w), Scale.W, Scale.U)
+    log_cs = convert(log_mass - np.logaddexp(w, -size), Scale.W, Scale.U)
+    return sign * (log_cf - log_cs)

@@ -1,0 +1,228 @@
+"""Baselines whose log cumulative hazard is built from powers of time."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from dlreg._numerics.jets import Number
+from dlreg._numerics.scales import Scale
+from dlreg.families._family import Landmarks, Values
+from dlreg.families._law import Times
+from dlreg.families._parameters import POWER, NonNegative, Positive, Probability, Reach
+from dlreg.families._pieces import Baseline, SimplerBaseline
+
+# The power in one of two competing hazards, which can become a step at either end of the data.
+_COMPETING_POWER = Reach(-24.0, 12.0)
+
+
+class Weibull(Baseline):
+    """The baseline S(t) = p^(t^alpha).
+
+    Parameters
+    ----------
+    p : str, default "p"
+        The name of the main parameter.
+    alpha : str or float, default "alpha"
+        The name of the power, or its value: 1 is exponential and 2 is Rayleigh.
+    """
+
+    _scale = Scale.U
+
+    def __init__(self, p: str = "p", alpha: str | float = "alpha") -> None:
+        self.parameters = (Probability(p, "scale"),)
+        self._alpha = None if isinstance(alpha, str) else float(alpha)
+        if isinstance(alpha, str):
+            self.parameters += (Positive(alpha, reach=POWER),)
+
+    def _power(self, *others: Number) -> Number:
+        return np.exp(others[0]) if others else self._alpha
+
+    def _value(self, times: Times, *working: Number) -> Number:
+        return self._power(*working[1:]) * times.log + working[0]
+
+    def _log_time(self, z: Number, *working: Number) -> Number:
+        return (z - working[0]) / self._power(*working[1:])
+
+    def _locate(self, log_t: Any, z: Number, *others: Number) -> Number:
+        return z - self._power(*others) * log_t
+
+    def _simpler(self) -> Iterator[SimplerBaseline]:
+        if self._alpha is None:
+            p, alpha = self.parameters
+            for power in (1.0, 2.0):
+                yield SimplerBaseline(Weibull(p.name, power), {alpha.name: power})
+
+
+class Exponential(Baseline):
+    """The baseline S(t) = exp(-beta t).
+
+    Parameters
+    ----------
+    beta : str, default "beta"
+        The name of the rate.
+    """
+
+    _scale = Scale.U
+    _degree = 1.0
+
+    def __init__(self, beta: str = "beta") -> None:
+        self.parameters = (Positive(beta, "neglog"),)
+
+    def _value(self, times: Times, *working: Number) -> Number:
+        return working[0] + (self._degree * times.log - np.log(self._degree))
+
+    def _log_time(self, z: Number, *working: Number) -> Number:
+        return (z - working[0] + np.log(self._degree)) / self._degree
+
+    def _locate(self, log_t: Any, z: Number, *others: Number) -> Number:
+        return z - self._value(Times(log=log_t), 0.0)
+
+
+class Rayleigh(Exponential):
+    """The baseline S(t) = exp(-beta t^2 / 2).
+
+    Parameters
+    ----------
+    beta : str, default "beta"
+        The name of the rate.
+    """
+
+    _degree = 2.0
+
+
+class ScaledWeibull(Baseline):
+    """The baseline S(t) = exp(-(t / sigma)^alpha).
+
+    Parameters
+    ----------
+    sigma, alpha : str
+        The names of the scale and the power.
+    """
+
+    _scale = Scale.U
+    _sign = 1.0
+
+    def __init__(self, sigma: str = "sigma", alpha: str = "alpha") -> None:
+        self.parameters = (Positive(sigma), Positive(alpha, reach=POWER))
+
+    def _value(self, times: Times, *working: Number) -> Number:
+        return (times.log - working[0]) * (self._sign * np.exp(working[1]))
+
+    def _log_time(self, z: Number, *working: Number) -> Number:
+        return working[0] + z * (self._sign * np.exp(-working[1]))
+
+    def _locate(self, log_t: Any, z: Number, *others: Number) -> Number:
+        return log_t - self._log_time(z, 0.0, *others)
+
+
+class InverseWeibull(ScaledWeibull):
+    """The baseline F(t) = exp(-(t / sigma)^-alpha), also called Frechet.
+
+    Parameters
+    ----------
+    sigma, alpha : str
+        The names of the scale and the power.
+    """
+
+    _scale = Scale.V
+    _sign = -1.0
+
+
+class UnitLogLogistic(Baseline):
+    """The baseline S(t) = 1 / (1 + t^c), which has no scale."""
+
+    _scale = Scale.W
+    parameters = (Positive("c", reach=POWER),)
+
+    def _value(self, times: Times, *working: Number) -> Number:
+        return np.exp(working[0]) * times.log
+
+    def _log_time(self, z: Number, *working: Number) -> Number:
+        return z * np.exp(-working[0])
+
+
+class _ExtendedWeibull(Baseline):
+    """A Weibull baseline with further parameters, in which -log p multiplies a hazard."""
+
+    _scale = Scale.U
+
+    def _power(self, *others: Number) -> Number:
+        return np.exp(others[0])
+
+    def _locate(self, log_t: Any, z: Number, *others: Number) -> Number:
+        return z - self._value(Times(log=log_t), 0.0, *others)
+
+
+class LinearPlusWeibull(_ExtendedWeibull):
+    """The baseline S(t) = p^(delta t + t^alpha)."""
+
+    parameters = (Probability("p"), Positive("alpha", reach=_COMPETING_POWER), NonNegative("delta"))
+
+    def _value(self, times: Times, *working: Number) -> Number:
+        log_rate, log_alpha, log_delta = working
+        return log_rate + np.logaddexp(log_delta + times.log, np.exp(log_alpha) * times.log)
+
+    def _origins(self, landmarks: Landmarks, values: Values) -> Values:
+        # The two terms are equal at the largest count.
+        return {"delta": (np.exp(values["alpha"]) - 1) * landmarks.log_largest}
+
+    def _simpler(self) -> Iterator[SimplerBaseline]:
+        yield SimplerBaseline(Weibull(), {"delta": 0.0}, "boundary")
+        yield SimplerBaseline(
+            Weibull(alpha=1), {"alpha": 1.0}, "unidentified", lambda p: (p, 0.0, -np.inf)
+        )
+
+
+class AcceleratingWeibull(_ExtendedWeibull):
+    """The baseline S(t) = p^(t^alpha e^(delta t))."""
+
+    parameters = (Probability("p"), Positive("alpha", reach=POWER), NonNegative("delta"))
+
+    def _value(self, times: Times, *working: Number) -> Number:
+        log_rate, log_alpha, log_delta = working
+        return log_rate + (np.exp(log_alpha) * times.log + np.exp(log_delta) * times.t)
+
+    def _origins(self, landmarks: Landmarks, values: Values) -> Values:
+        return {"delta": -landmarks.log_largest}
+
+    def _simpler(self) -> Iterator[SimplerBaseline]:
+        yield SimplerBaseline(Weibull(), {"delta": 0.0}, "boundary")
+
+
+class AdditiveWeibull(_ExtendedWeibull):
+    """The baseline S(t) = p^(t^alpha) p2^(t^alpha2)."""
+
+    parameters = (
+        Probability("p"),
+        Positive("alpha", reach=_COMPETING_POWER),
+        Probability("p2"),
+        Positive("alpha2", reach=_COMPETING_POWER),
+    )
+
+    def _value(self, times: Times, *working: Number) -> Number:
+        log_rate, log_alpha, log_rate2, log_alpha2 = working
+        first = log_rate + np.exp(log_alpha) * times.log
+        return np.logaddexp(first, log_rate2 + np.exp(log_alpha2) * times.log)
+
+    def _locate(self, log_t: Any, z: Number, *others: Number) -> Number:
+        return z - np.exp(others[0]) * log_t
+
+    def _origins(self, landmarks: Landmarks, values: Values) -> Values:
+        # The second cumulative hazard is 1 at the largest count.
+        return {"p2": np.exp(values["alpha2"]) * -landmarks.log_largest}
+
+    def _relabelled(self, *working: Any) -> Sequence[Any]:
+        return working if working[1] <= working[3] else (*working[2:], *working[:2])
+
+    def _simpler(self) -> Iterator[SimplerBaseline]:
+        yield SimplerBaseline(
+            LinearPlusWeibull(),
+            {"alpha2": 1.0},
+            lift=lambda p, alpha, delta: (p, alpha, p + delta, 0.0),
+        )
+        yield SimplerBaseline(
+            Weibull(), {"p2": 1.0}, "unidentified", lambda p, alpha: (p, alpha, -np.inf, 0.0)
+        )

@@ -1,0 +1,201 @@
+"""Laws around laws: zero inflation, a hurdle, and truncation."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from dlreg._numerics.jets import Jet, Number, value_of, where
+from dlreg._numerics.scales import log1mexp, softplus
+from dlreg.families._law import Cells, Law, log_difference
+
+
+class Wrapper(Law):
+    """A law made from an inner law and some arrays of its own."""
+
+    def __init__(self, inner: Law, *own: Number) -> None:
+        self.inner, self.own = inner, own
+        self.has_lifetime = inner.has_lifetime
+
+    def arrays(self) -> Iterator[Number]:
+        yield from self.inner.arrays()
+        yield from self.own
+
+    def map(self, function: Callable[[Number], Number]) -> Law:
+        return type(self)(self.inner.map(function), *map(function, self.own))
+
+    def support(self) -> tuple[Any, Any]:
+        return self.inner.support()
+
+    def tail_index(self) -> Any:
+        return self.inner.tail_index()
+
+
+def _at_ends(y: Any, first: Any, end: Any, below: Number, above: Number) -> tuple[Number, Number]:
+    """Make both log tails exact up to `first` and from `end` on."""
+    before, after = y <= first, y >= end
+    return (
+        where(before | after, np.where(before, -np.inf, 0.0), below),
+        where(before | after, np.where(before, 0.0, -np.inf), above),
+    )
+
+
+def _from_smaller(below: Number, above: Number) -> tuple[Number, Number]:
+    """Recompute the larger of two log tails from the smaller, which has the digits."""
+    lower = value_of(below) < value_of(above)
+    other = log1mexp(where(lower, below, above))
+    return where(lower, below, other), where(lower, other, above)
+
+
+def _log_minus(log_a: Number, log_b: Number) -> Number:
+    """Give log(a - b), or -inf where b is not below a."""
+    return where(value_of(log_b) < value_of(log_a), log_a + log1mexp(log_b - log_a), -np.inf)
+
+
+class Inflated(Wrapper):
+    """Zero with a probability whose log odds are given, and otherwise the inner law."""
+
+    def _log_shares(self) -> tuple[Number, Number]:
+        return -softplus(-self.own[0]), -softplus(self.own[0])
+
+    def log_tails(self, y: Number) -> tuple[Number, Number]:
+        zero, rest = self._log_shares()
+        below, above = self.inner.log_tails(y)
+        tails = _from_smaller(np.logaddexp(zero, rest + below), rest + above)
+        return _at_ends(value_of(y), 0.0, self.support()[1] + 1, *tails)
+
+    def log_survival(self, y: Number) -> Number:
+        return where(value_of(y) <= 0, 0.0, self.inner.log_survival(y) - softplus(self.own[0]))
+
+    def log_prob(self, cells: Cells) -> Number:
+        zero, rest = self._log_shares()
+        counted = self.inner.log_prob(cells) + rest
+        if cells.from_zero is None:
+            return counted
+        return np.logaddexp(counted, zero + np.where(cells.from_zero, 0.0, -np.inf))
+
+    def log_time(self, log_odds: Number) -> Number:
+        zero, _ = self._log_shares()
+        return self.inner.log_time(_log_minus(-softplus(-log_odds), zero) + softplus(log_odds))
+
+
+class Hurdle(Wrapper):
+    """Positive with a probability whose log odds are given, and then the inner law above zero.
+
+    A lifetime below 1 keeps the inner law's shape.
+    """
+
+    def _log_shares(self) -> tuple[Number, Number]:
+        return -softplus(self.own[0]), -softplus(-self.own[0])
+
+    def log_tails(self, y: Number) -> tuple[Number, Number]:
+        zero, positive = self._log_shares()
+        below, above = Truncated(self.inner, 1.0, np.inf).log_tails(y)
+        tails = _from_smaller(np.logaddexp(zero, positive + below), positive + above)
+        early = (value_of(y) > 0) & (value_of(y) < 1)
+        if np.any(early):
+            share = zero + self.inner.log_cdf(y) - self.inner.log_cdf(1.0)
+            tails = where(early, share, tails[0]), where(early, log1mexp(share), tails[1])
+        return _at_ends(value_of(y), 0.0, self.support()[1] + 1, *tails)
+
+    def log_prob(self, cells: Cells) -> Number:
+        zero, positive = self._log_shares()
+        scale = positive - self.inner.log_survival(np.float64(1.0))
+        if cells.from_zero is None:
+            return self.inner.log_prob(cells) + scale
+        above_zero = Cells(np.maximum(cells.lower, 1.0), np.maximum(cells.upper, 2.0))
+        counted = where(cells.upper > 1, self.inner.log_prob(above_zero) + scale, -np.inf)
+        return np.logaddexp(counted, zero + np.where(cells.from_zero, 0.0, -np.inf))
+
+    def log_time(self, log_odds: Number) -> Number:
+        zero, _ = self._log_shares()
+        log_q = -softplus(-log_odds)
+        late = _log_minus(log_q, zero) + softplus(log_odds)
+        early = log_q - zero + self.inner.log_cdf(np.float64(1.0))
+        return where(
+            value_of(log_q) > value_of(zero),
+            Truncated(self.inner, 1.0, np.inf).log_time(late),
+            self.inner.log_time(early - log1mexp(early)),
+        )
+
+
+class Truncated(Wrapper):
+    """The inner law given first <= Y < end. It is built as ``Truncated(inner, first, end)``."""
+
+    def _log_total(self) -> Number:
+        first, end = self.own
+        if np.all(end == np.inf):
+            return self.inner.log_survival(first)
+        return self.inner.log_prob(Cells(first, end))
+
+    def log_tails(self, y: Number) -> tuple[Number, Number]:
+        first, end = self.own
+        if type(y) is Jet:
+            return self._log_tails_in_time(y)
+        total = self._log_total()
+        below = self.inner.log_prob(Cells(first, np.asarray(y, dtype=float))) - total
+        above = self.inner.log_prob(Cells(np.asarray(y, dtype=float), end)) - total
+        # An interval that rounding has emptied comes back as NaN.
+        below, above = (where(np.isnan(value_of(x)), -np.inf, x) for x in (below, above))
+        return _at_ends(y, first, self.support()[1] + 1, *_from_smaller(below, above))
+
+    def _log_tails_in_time(self, y: Number) -> tuple[Number, Number]:
+        """Give the tails at a jet, which cells cannot hold."""
+        first, end = self.own
+        here, total = self.inner.log_tails(y), self._log_total()
+        below = log_difference(self.inner.log_tails(first), here) - total
+        above = log_difference(here, self.inner.log_tails(end)) - total
+        return _at_ends(y.value, first, self.support()[1] + 1, *_from_smaller(below, above))
+
+    def log_survival(self, y: Number) -> Number:
+        first, end = self.own
+        if np.any(end < np.inf):
+            return self.log_tails(y)[1]
+        return where(value_of(y) <= first, 0.0, self.inner.log_survival(y) - self._log_total())
+
+    def log_prob(self, cells: Cells) -> Number:
+        first, end = self.own
+        if np.all(cells.lower >= first) and np.all(cells.upper <= end):
+            return self.inner.log_prob(cells) - self._log_total()
+        lower, upper = np.maximum(cells.lower, first), np.minimum(cells.upper, end)
+        inside = self.inner.log_prob(Cells(lower, np.maximum(upper, lower + 1)))
+        return where(upper > lower, inside - self._log_total(), -np.inf)
+
+    def log_time(self, log_odds: Number) -> Number:
+        first, end = self.own
+        total = self._log_total()
+        below = np.logaddexp(self.inner.log_cdf(first), total - softplus(-log_odds))
+        above = np.logaddexp(self.inner.log_survival(end), total - softplus(log_odds))
+        return self.inner.log_time(below - above)
+
+    def support(self) -> tuple[Any, Any]:
+        least, greatest = self.inner.support()
+        return np.maximum(least, self.own[0]), np.minimum(greatest, self.own[1] - 1)
+
+    def tail_index(self) -> Any:
+        return np.where(self.own[1] < np.inf, np.inf, self.inner.tail_index())
+
+
+class PowerTailed(Wrapper):
+    """The inner law, standing in for a limit whose tail falls as a power of y.
+
+    Its own tail ends somewhere, far beyond the data, so its moments would be finite where the
+    limit's are not. It is built as ``PowerTailed(inner, index)``.
+    """
+
+    def log_tails(self, y: Number) -> tuple[Number, Number]:
+        return self.inner.log_tails(y)
+
+    def log_survival(self, y: Number) -> Number:
+        return self.inner.log_survival(y)
+
+    def log_prob(self, cells: Cells) -> Number:
+        return self.inner.log_prob(cells)
+
+    def log_time(self, log_odds: Number) -> Number:
+        return self.inner.log_time(log_odds)
+
+    def tail_index(self) -> Any:
+        return self.own[0]
