@@ -61,6 +61,8 @@ def sample_from_arrays(
         if value is not None:
             what = matrix_name(parameter, main)
             matrix = read_matrix(_aligned(value, what, table), what, table.index)
+            if parameter != main and not matrix.shape[1]:
+                raise ValueError(f"{what} has no columns. Pass None, or hold it with fixed=.")
             matrices[parameter] = matrix
             if not surely_finite(matrix):
                 suspect.append(parameter)

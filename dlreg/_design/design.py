@@ -21,7 +21,7 @@ from .matrices import (
     surely_finite,
 )
 from .messages import listing, warn
-from .options import PREDICTION_OPTIONS, read_options, take_rows
+from .options import PREDICTION_OPTIONS, given_keywords, read_options, take_rows
 from .rows import Rows, complete_options, make_rows, positions_of
 from .table import Table
 from .terms import Term, build_matrix, intercept
@@ -104,8 +104,7 @@ class Design:
         An option comes from its keyword. Without that, and if it is in `needs`, it comes from
         the column or scalar named at the fit.
         """
-        keywords = (exposure, offset, truncation, truncation_upper)
-        given = {k: v for k, v in zip(PREDICTION_OPTIONS, keywords, strict=True) if v is not None}
+        given = given_keywords(exposure, offset, truncation, truncation_upper)
         table, inputs = self._read(exog, exog_params or {}, given)
         for name, source in self.sources.items():
             if name in given or name not in needs:
@@ -294,14 +293,23 @@ class ArrayDesign(Design):
             table = Table(pd.RangeIndex(max(lengths, default=1)), labelled=False)
         inputs = {}
         for parameter, form in self.forms.items():
-            if form == "intercept":
-                continue
             what, names = matrix_name(parameter, main), self.columns[parameter]
+            if form == "intercept":
+                # A named frame may be there only for its row options or other parameters.
+                bare = parameter in tables and column_names(tables[parameter].frame) is None
+                if bare and not (np.asarray(tables[parameter].frame) == 1).all():
+                    raise ValueError(f"{what} was an intercept at the fit. Pass None or ones.")
+                continue
             # Named columns of another parameter may come in exog.
             source = tables.get(parameter, table)
-            if form == "named" and (parameter in tables or all(map(source.has, names))):
+            named, passed, present = (
+                form == "named",
+                parameter in tables,
+                all(map(source.has, names)),
+            )
+            if (named and (passed or present)) or (passed and present):
                 frame = pd.concat([source.column(name, what) for name in names], axis=1)
-            elif parameter in tables:
+            elif passed:
                 frame = source.frame
             else:
                 raise ValueError(f"The model was fitted with {what}, so new rows need it too.")

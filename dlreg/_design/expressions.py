@@ -267,6 +267,11 @@ class _Resolver(ast.NodeTransformer):
     def visit_Name(self, node: ast.Name) -> ast.AST:
         return node if node.id in self.bound else self._lookup(node.id)
 
+    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+        if isinstance(node.op, ast.BitXor) and isinstance(node.right, ast.Constant):
+            raise ValueError(f"In the term {self.code}, ^ is not a power. Write it as I(x ** 2).")
+        return self.generic_visit(node)
+
     def visit_keyword(self, node: ast.keyword) -> ast.AST:
         before, self.settings = self.settings, self.settings or node.arg in _SETTINGS
         self.generic_visit(node)
@@ -298,7 +303,7 @@ class _Resolver(ast.NodeTransformer):
         if function is patsy.builtins.Q and len(node.args) == 1:
             quoted = node.args[0]
             if isinstance(quoted, ast.Constant):
-                return self._lookup(quoted.value)  # type: ignore[arg-type]
+                return self._lookup(str(quoted.value))
             if isinstance(quoted, ast.Name):
                 return self._lookup(str(self.scope.value(quoted.id)))
         if is_stateful(function):

@@ -108,22 +108,24 @@ def evaluate_factor(
 def is_row_wise(
     expression: Expression, value: Value, columns: Mapping[str, Column], counted: np.ndarray
 ) -> bool:
-    """Test on single rows that a value does not depend on the others, as ``x - x.mean()`` does."""
+    """Test on a few rows that a value does not depend on the others, as ``x - x.mean()`` does."""
     if expression.bare_variable is not None:
         return True
     rows = np.flatnonzero(counted)
-    for row in rows[[0, len(rows) // 2, -1], None]:
-        single = {name: columns[name].take(row) for name in expression.variables}
-        mark = None if value.labels is None else patsy.builtins.C(None)
+    # Single rows show most dependence. Some functions, such as pd.qcut, need several.
+    probes = [*rows[[0, len(rows) // 2, -1], None], rows[: min(len(rows) // 2 + 1, 50)]]
+    mark = None if value.labels is None else patsy.builtins.C(None)
+    for probe in probes:
+        few = {name: columns[name].take(probe) for name in expression.variables}
         try:
-            alone = evaluate_factor(expression, single, pd.RangeIndex(1), mark=mark)
+            alone = evaluate_factor(expression, few, pd.RangeIndex(len(probe)), mark=mark)
         except ValueError:
             continue
         if value.labels is not None and alone.labels is not None:
-            if level_key(value.labels[row[0]]) != level_key(alone.labels[0]):
+            if list(map(level_key, value.labels[probe])) != list(map(level_key, alone.labels)):
                 return False
         elif value.numbers is not None and alone.numbers is not None:
-            together = value.numbers[row]
+            together = value.numbers[probe]
             if together.shape != alone.numbers.shape or not np.allclose(
                 together, alone.numbers, rtol=1e-9, atol=1e-12 * np.abs(together).max()
             ):

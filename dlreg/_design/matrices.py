@@ -80,7 +80,7 @@ def surely_finite(matrix: np.ndarray) -> bool:
 def check_finite(matrix: np.ndarray, names: Sequence[str], what: str, index: pd.Index) -> None:
     """Refuse an infinite entry, by column and row."""
     infinite = np.isinf(matrix)
-    for j in np.flatnonzero(infinite.any(axis=0)):
+    for j in np.flatnonzero(infinite.any(axis=0)).tolist():
         refuse_infinite(infinite[:, j], index, f"Column {names[j]!r} of {what}")
 
 

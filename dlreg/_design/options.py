@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -30,7 +30,7 @@ def _whole(values: np.ndarray) -> np.ndarray:
 
 
 # For each option: which values are valid, and the rule in words.
-_RULES = {
+_RULES: dict[str, tuple[Callable[[np.ndarray], np.ndarray], str]] = {
     "status": (
         lambda v: (v == 0) | (v == 1),
         "Use 1 or True for an observed count and 0 or False for a right-censored one. "
@@ -74,6 +74,11 @@ def given_options(row_options: Mapping[str, Any], missing: str) -> dict[str, Any
             "Give status or endog_upper, not both. In endog_upper, inf marks right censoring."
         )
     return given
+
+
+def given_keywords(*values: Any) -> dict[str, Any]:
+    """Name the values, in the order of `PREDICTION_OPTIONS`, that are not None."""
+    return {k: v for k, v in zip(PREDICTION_OPTIONS, values, strict=True) if v is not None}
 
 
 def describe(name: str, given: Mapping[str, Any]) -> str:

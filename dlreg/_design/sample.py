@@ -12,7 +12,7 @@ import pandas as pd
 from .columns import read_column
 from .design import Design
 from .messages import refuse_rows
-from .options import PREDICTION_OPTIONS, read_options, take_rows, upper_ends
+from .options import PREDICTION_OPTIONS, given_keywords, read_options, take_rows, upper_ends
 from .rows import Rows, complete_options, make_rows, positions_of
 from .storage import restore_frame, restore_index, store_frame, store_index
 from .table import Table, as_array, from_polars, is_polars
@@ -75,7 +75,7 @@ class Sample:
             return [groups]
         if isinstance(groups, (list, tuple)) and len(groups) < len(self.index):
             named = all(isinstance(part, str) and self.table.has(part) for part in groups)
-            if named or (len(groups) <= 2 and not any(np.isreal(g) is True for g in groups)):
+            if named or len(groups) <= 2:
                 return list(groups)
         array = as_array(groups, "groups")
         return list(array.T) if array.ndim == 2 else [array]
@@ -98,13 +98,16 @@ class Sample:
             return None
         return source.assign(**{n: c.array for n, c in self.frame.items() if n not in source})
 
-    def fitted_rows(self, **replaced: Any) -> Rows:
-        """Return the kept rows for prediction.
-
-        The keywords exposure, offset, truncation and truncation_upper replace the fitted values
-        unless they are None.
-        """
-        given = {name: value for name, value in replaced.items() if value is not None}
+    def fitted_rows(
+        self,
+        *,
+        exposure: Any = None,
+        offset: Any = None,
+        truncation: Any = None,
+        truncation_upper: Any = None,
+    ) -> Rows:
+        """Return the kept rows for prediction. A keyword replaces the fitted option."""
+        given = given_keywords(exposure, offset, truncation, truncation_upper)
         options = {n: getattr(self, n) for n in PREDICTION_OPTIONS if getattr(self, n) is not None}
         options.update(read_options(given, self.table))
         valid = complete_options(options, len(self.y))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import importlib
 import sys
 from types import ModuleType
@@ -126,18 +127,21 @@ def store_column(values: pd.Series | pd.Index) -> dict[str, Any] | None:
             "ordered": bool(dtype.ordered),
         }
     if isinstance(dtype, pd.PeriodDtype):
-        return {"kind": "period", "values": values.array.asi8, "dtype": str(dtype)}
+        starts = values.array.to_timestamp().to_numpy()
+        return {"kind": "period", "values": starts, "frequency": values.array.freqstr}
     if isinstance(dtype, pd.DatetimeTZDtype):
         utc = values.array.tz_convert(None).to_numpy()
-        return {"kind": "zoned", "values": utc, "zone": str(dtype.tz)}
+        zone = str(dtype.tz)  # a dateutil zone has no portable name
+        return {"kind": "zoned", "values": utc, "zone": "UTC" if "(" in zone else zone}
     if dtype.kind in "iubf":
         column = read_column(values, "A column")
         return {"kind": "nullable", "values": column.values, "missing": column.missing}
     objects = values.to_numpy(dtype=object)
     if pd.api.types.infer_dtype(objects) in ("date", "datetime"):
-        dates = pd.Series(objects).infer_objects()
-        return store_column(pd.to_datetime(dates, utc=False if dates.dtype == object else None))
-    items = np.where(pd.isna(objects), None, objects).tolist()  # type: ignore[call-overload]
+        zoned = any(getattr(date, "tzinfo", None) for date in objects)
+        dates = pd.to_datetime(objects, utc=zoned, errors="coerce")
+        return store_column(dates)
+    items = [None if gap else item for item, gap in zip(objects, pd.isna(objects), strict=True)]
     items = [item.item() if isinstance(item, np.generic) else item for item in items]
     simple = all(type(item) in _SIMPLE for item in items)
     return {"kind": "objects", "values": items} if simple else None
@@ -148,10 +152,14 @@ def restore_column(state: dict[str, Any]) -> Any:
     kind, values = state["kind"], state["values"]
     if kind == "category":
         return pd.Categorical.from_codes(values, state["levels"], ordered=state["ordered"])
-    if kind == "period":
-        return pd.arrays.PeriodArray(values, dtype=pd.api.types.pandas_dtype(state["dtype"]))
-    if kind == "zoned":
-        return pd.DatetimeIndex(values, tz="UTC").tz_convert(state["zone"]).array
+    if kind in ("period", "zoned"):
+        dates = pd.DatetimeIndex(values, tz="UTC" if kind == "zoned" else None).array
+        # Plain dates remain if this pandas does not know the name of the zone or frequency.
+        with contextlib.suppress(KeyError, ValueError):
+            if kind == "zoned":
+                return dates.tz_convert(state["zone"])
+            return dates.to_period(state["frequency"])
+        return dates
     if kind == "nullable" and state["missing"] is not None:
         values = pd.array(values)
         values[state["missing"]] = pd.NA

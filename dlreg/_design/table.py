@@ -72,9 +72,9 @@ def _frame_from_mapping(data: Mapping, what: str) -> tuple[pd.DataFrame, bool]:
     return pd.DataFrame(columns, index=None if lengths else pd.RangeIndex(1)), labelled
 
 
-def _tidy(name: Any) -> Any:
+def _tidy(name: Any) -> str:
     # Python reads the names in a formula in this normal form.
-    return unicodedata.normalize("NFKC", unpad(name)) if isinstance(name, str) else name
+    return unicodedata.normalize("NFKC", unpad(str(name)))
 
 
 @dataclass(frozen=True)
@@ -99,7 +99,7 @@ class Table:
             frame, labelled = data.copy(deep=not _COPY_ON_WRITE) if private else data, True
         elif isinstance(data, Mapping):
             frame, labelled = _frame_from_mapping(data, what)
-        elif is_polars(data) and hasattr(data, "schema" if hasattr(data, "height") else "collect"):
+        elif is_polars(data) and hasattr(data, "with_columns"):
             frame, labelled = from_polars(data), False
         elif isinstance(data, np.ndarray) and data.dtype.names:
             frame, labelled = pd.DataFrame(data, copy=True), False

@@ -1,0 +1,112 @@
+import copy
+import io
+import pickle
+
+import numpy as np
+import pandas as pd
+import patsy
+import pytest
+import scipy.special
+from numpy.testing import assert_array_equal
+
+from dlreg._design import Design
+from tests.design.helpers import build, build_arrays
+
+
+class BuiltinsAndNumpy(pickle.Unpickler):
+    def find_class(self, module, name):
+        assert module.partition(".")[0] == "numpy", (module, name)
+        return super().find_class(module, name)
+
+
+def round_trip(value):
+    stream = io.BytesIO(pickle.dumps(value.to_state()))
+    return type(value).from_state(BuiltinsAndNumpy(stream).load())
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.RangeIndex(3, 27, 2),
+        pd.Index(list("aabbccddeeff"), name="unit"),
+        pd.MultiIndex.from_product([["a", "b"], range(6)], names=["g", None]),
+        pd.date_range("2020-01-01", periods=12, tz="Europe/Lisbon"),
+        pd.period_range("2020-01", periods=12, freq="M"),
+    ],
+)
+def test_a_sample_survives_as_plain_values(df, index):
+    df = df.assign(
+        junk=[object()] * 12,
+        count=df.w.astype("Int64").where(df.w > 0),
+        band=pd.cut(df.t, 2),
+        day=pd.date_range("2020-01-01", periods=12).date,
+    ).set_axis(index)
+    sample = build(
+        "y ~ bs(x, 4) + plant + band", df, subset=df.y > 0, exposure="t", status="status"
+    )
+    loaded = round_trip(sample)
+    assert loaded.index.equals(sample.index)
+    assert loaded.index.names == sample.index.names
+    assert_array_equal(
+        np.c_[loaded.y, loaded.upper, loaded.exposure],
+        np.c_[sample.y, sample.upper, sample.exposure],
+    )
+    assert_array_equal(loaded.matrices["p"], sample.matrices["p"])
+    assert_array_equal(
+        loaded.design.code(loaded.frame, needs=()).matrices["p"], sample.matrices["p"]
+    )
+    for groups in ("firm", df.firm):
+        assert_array_equal(loaded.clusters(groups), sample.clusters("firm"))
+    assert set(df) - set(loaded.source_frame()) == {"junk"}
+    assert loaded.source_frame()["count"].equals(sample.source_frame()["count"])
+
+
+def test_an_array_sample_survives(df):
+    loaded = round_trip(build_arrays(df.y, df[["x", "t"]], exposure=2))
+    assert loaded.matrices["alpha"].strides[0] == 0
+    assert_array_equal(loaded.design.code(df).exposure, np.full(12, 2))
+    assert_array_equal(loaded.matrices["p"], df[["x", "t"]])
+
+
+def test_a_design_holds_no_rows(df):
+    formula = "y ~ center(np.log(x)) + bs(t, 4) + plant"
+    small, large = (
+        pickle.dumps(build(formula, d, exposure="t").design.to_state())
+        for d in (df, pd.concat([df] * 1000))
+    )
+    assert len(large) == len(small)
+
+
+def test_functions_and_constants_are_stored(df):
+    names = {
+        "ln": np.log,
+        "expit": scipy.special.expit,
+        "special": scipy.special,
+        "k": np.float32(2),
+        "size": pd.Series({"a": 1.0, "b": 4.0}),
+        "chosen": {"f1"},
+        "coding": patsy.Sum(),
+    }
+    formula = "y ~ ln(x) + expit(t * k) + special.erf(x)"
+    formula += " + plant.map(size) + firm.isin(chosen) + C(w, coding)"
+    sample = build(formula, df, eval_env=names)
+    assert_array_equal(round_trip(sample).design.code(df).matrices["p"], sample.matrices["p"])
+
+
+def test_a_local_function_can_be_copied_but_not_stored(df):
+    def half(x):
+        return x / 2
+
+    sample = copy.deepcopy(build("y ~ half(np.abs(x))", df))
+    assert_array_equal(sample.design.code({"x": 4}).matrices["p"], [[1, 2]])
+    with pytest.raises(ValueError, match="uses 'half'"):
+        sample.to_state()
+
+
+def test_a_function_that_has_gone_fails_only_when_called(df, monkeypatch):
+    state = build("y ~ f(x)", df, eval_env={"f": np.sinc}).design.to_state()
+    monkeypatch.delattr(np, "sinc")
+    design = Design.from_state(state)
+    assert design.labels("p") == ["Intercept", "f(x)"]
+    with pytest.raises(ValueError, match=r"numpy\.sinc cannot be imported"):
+        design.code(df)
