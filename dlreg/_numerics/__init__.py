@@ -3,4 +3,4 @@
 Nothing here silences numpy: the public entry points do, with ``np.errstate``.
 """
 
-from dlreg._numerics import rules  # noqa: F401  (teaches jets numpy's functions)
+from dlreg._numerics import incomplete, rules  # noqa: F401  (teach jets numpy and scipy)

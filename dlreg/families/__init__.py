@@ -2,6 +2,7 @@
 
 from dlreg.families._baselines import HalfNormal, Lindley, Uniform, WeightedExponential
 from dlreg.families._discretized import Discretized
+from dlreg.families._gamma import Gamma
 from dlreg.families._parameters import Between, NonNegative, Positive, Probability, Real
 from dlreg.families._pieces import Baseline
 from dlreg.families._transforms import (
@@ -21,6 +22,7 @@ __all__ = [
     "Discretized",
     "Exponential",
     "Exponentiated",
+    "Gamma",
     "HalfNormal",
     "InverseWeibull",
     "Lindley",
