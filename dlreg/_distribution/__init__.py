@@ -1,0 +1,1 @@
+"""What follows from a law: probabilities, quantiles, moments and the frozen distribution."""

@@ -1,0 +1,178 @@
+"""Moments and other sums over a law's support. A law of jets gives jets."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from dlreg._distribution.blocks import Operand, common_shape, is_missing, shared
+from dlreg._distribution.probabilities import log_mass
+from dlreg._distribution.quantiles import ppf
+from dlreg._distribution.series import series
+from dlreg._numerics.jets import Number, linear, where
+from dlreg.families._law import Cells, Law
+
+# Up to this many interquartile ranges from the origin, a variance loses few digits to the mean.
+_NEAR_ORIGIN = 3.0
+# A user's function need not be smooth, so this many counts each side of the median are all used.
+_VISITED_COUNTS = 1024
+
+
+@np.errstate(all="ignore")
+def mean(law: Law) -> Number:
+    """Give E Y, or inf."""
+    if hasattr(law, "closed_moments"):
+        return _shaped(law.closed_moments()[0], law)
+    least = law.support()[0]
+    return least + upper_moment(law, 1, least)
+
+
+@np.errstate(all="ignore")
+def variance(law: Law) -> Number:
+    """Give the variance, or inf."""
+    if hasattr(law, "closed_moments"):
+        return _shaped(law.closed_moments()[1], law)
+    plain, least = law.plain(), law.support()[0]
+    first, median, third = (ppf(plain, q) for q in (0.25, 0.5, 0.75))
+    # Rows that share an origin share their nodes, which is faster.
+    origin = np.where(median - least <= _NEAR_ORIGIN * (third - first), least, median)
+    return _central_moment(law, 2, origin)
+
+
+@np.errstate(all="ignore")
+def central_moment(law: Law, order: int) -> Number:
+    """Give E (Y - E Y)^order, or inf, for a whole order."""
+    if order == 2:
+        return variance(law)
+    return _central_moment(law, order, ppf(law.plain(), 0.5))
+
+
+@np.errstate(all="ignore")
+def raw_moment(law: Law, order: Any) -> Number:
+    """Give E Y^order, or inf, for real orders from zero up."""
+    return where(order == 0, _shaped(1.0, law), upper_moment(law, order, 0.0))
+
+
+@np.errstate(all="ignore")
+def standardized_moment(law: Law, order: int) -> Number:
+    """Give the central moment in units of the standard deviation. Without a variance it is NaN."""
+    spread = variance(law)
+    # Two divisions, because the power of a tiny or huge variance may not be a float.
+    return central_moment(law, order) / spread / spread ** (0.5 * order - 1)
+
+
+def _shaped(x: Number, law: Law) -> Number:
+    return where(is_missing(law), np.nan, linear(np.array, x, common_shape(law, x)))
+
+
+def _central_moment(law: Law, order: int, origin: Any) -> Number:
+    """Expand around a count near the mean, so that little cancels."""
+    about = [
+        upper_moment(law, r, origin) + (-1) ** r * lower_moment(law, r, origin)
+        for r in range(1, order + 1)
+    ]
+    total: Number = _shaped(1.0, law)
+    for r, moment in enumerate(about, start=1):
+        total = math.comb(order, r) * moment - total * about[0]
+    endless = np.isinf(about[-1]) | (origin == np.inf) if about else False
+    return where(endless, np.inf, total)
+
+
+def upper_moment(law: Law, order: Any, origin: Any) -> Number:
+    """Give E max(Y - origin, 0)^order, for a whole origin."""
+
+    def term(y: Any, law: Law, order: Any, origin: Any) -> Number:
+        return _weighted(law.log_survival(y), order, y, origin)
+
+    endless = (order >= law.plain().tail_index()) | (origin == np.inf)
+    count = np.where(endless | (order == 0), 0.0, law.support()[1] - origin)
+    total = series(term, [law, order, shared(origin)], origin + 1, count)
+    return where(endless & ~is_missing(law), np.inf, total)
+
+
+def lower_moment(law: Law, order: Any, origin: Any) -> Number:
+    """Give E max(origin - Y, 0)^order, for a whole origin."""
+
+    def term(y: Any, law: Law, order: Any, origin: Any) -> Number:
+        return _weighted(law.log_cdf(y), order, origin + 1, y)
+
+    count = np.where(origin == np.inf, 0.0, origin - law.support()[0])
+    return series(term, [law, order, origin], origin, count, step=-1)
+
+
+def _weighted(log_tail: Number, order: Any, high: Any, low: Any) -> Number:
+    """Give the tail times j^order - (j - 1)^order, for j = high - low."""
+    if np.ndim(order) == 0 and order == 1:
+        return np.exp(log_tail)
+    j = np.maximum(high - low, 1.0)
+    return np.exp(log_tail + (order * np.log(j) + np.log(-np.expm1(order * np.log1p(-1 / j)))))
+
+
+def mass_sum(
+    term: Callable[..., Number],
+    law: Law,
+    *operands: Operand,
+    lower: Any = 0.0,
+    upper: Any = np.inf,
+    skip: Any = False,
+    parity: int | None = None,
+    visit: int = 0,
+) -> Number:
+    """Sum ``term(y, log P(Y = y), *operands)`` over the support from `lower` to `upper`.
+
+    Counts without mass add nothing. Rows marked by `skip` give zero. A `parity` of 0 or 1
+    keeps the even or the odd counts only. For `visit`, see `series`.
+    """
+
+    def summand(y: Any, law: Law, *operands: Operand) -> Number:
+        log_f = log_mass(law, y)
+        return where(log_f == -np.inf, 0.0, term(y, log_f, *operands))
+
+    least, greatest = law.support()
+    lower, upper = np.maximum(np.ceil(lower), least), np.minimum(np.floor(upper), greatest)
+    centre = np.maximum(np.minimum(ppf(law.plain(), 0.5), upper), lower)
+    centre = np.where(centre == np.inf, lower, centre)
+    skip = skip | (lower > upper) | (lower == np.inf)
+    step = 1 if parity is None else 2
+    centre = centre if parity is None else centre + (centre + parity) % 2
+    above = np.where(skip, 0.0, np.floor((upper - centre) / step) + 1)
+    below = np.where(skip, 0.0, np.floor((centre - lower) / step))
+    total = series(summand, [law, *operands], centre, above, step=step, visit=visit)
+    return total + series(summand, [law, *operands], centre - step, below, step=-step, visit=visit)
+
+
+@np.errstate(all="ignore")
+def entropy(law: Law) -> Number:
+    """Give Shannon's entropy."""
+    return mass_sum(lambda y, log_f: -log_f * np.exp(log_f), law)
+
+
+def expectation(
+    function: Callable[[Any], Any] | None, law: Law, lower: Any, upper: Any, conditional: bool
+) -> Number:
+    """Sum a user's function times the mass from `lower` to `upper`, on a plain law."""
+    lower, upper = np.maximum(np.ceil(lower), 0.0), np.floor(upper)
+    log_total = 0.0
+    if conditional:
+        log_total = np.where(lower <= upper, law.log_prob(Cells(lower, upper + 1)), np.nan)
+        log_total = np.where(log_total == -np.inf, np.nan, log_total)
+
+    def term(y: Any, log_f: Any, log_total: Any) -> Any:
+        values = y if function is None else _elementwise(function, y)
+        weighted = np.sign(values) * np.exp(np.log(np.abs(values)) + log_f - log_total)
+        # A function may overflow where the mass has long vanished, which says nothing of the sum.
+        return np.where(~np.isfinite(values) & (np.exp(log_f - log_total) == 0), 0.0, weighted)
+
+    endless = (function is None) & (upper == np.inf) & (law.tail_index() <= 1)
+    total = mass_sum(
+        term, law, log_total, lower=lower, upper=upper, skip=endless, visit=_VISITED_COUNTS
+    )
+    return total + np.where(endless, np.inf, 0.0)
+
+
+def _elementwise(function: Callable[[Any], Any], y: Any) -> Any:
+    values = np.asarray(function(y.reshape(-1)), dtype=float)
+    return np.broadcast_to(values, y.size).reshape(y.shape)

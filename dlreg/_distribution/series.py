@@ -1,0 +1,273 @@
+"""Sums over long or endless runs of integers, for many rows at once and with derivatives.
+
+A sum marches away from its start through panels that double in length, until what remains is
+negligible or falls as a power, which sums in closed form. Then the panels that were not smooth
+enough are halved, down to single integers if need be. Terms are evaluated at integers only.
+"""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dlreg._distribution.blocks import (
+    BLOCK,
+    Operand,
+    common_shape,
+    flattened,
+    is_missing,
+    numbers_in,
+    shared,
+    taken,
+)
+from dlreg._distribution.panels import EXACT_LEVEL, NODES, panel_rule
+from dlreg._numerics.jets import Array, Jet, Number, order_of, value_of
+
+# Shares of the sum: a panel's estimated error, a tail that is dropped, and what earns a warning.
+_TOLERANCE = 5e-10
+_NEGLIGIBLE = 1e-13
+_DOUBTFUL = 1e-6
+# How many doublings ahead the terms are probed before a march stops.
+_PROBES = 2.0 ** np.arange(1, 10)[:, None]
+_LAST_LEVEL = 960
+_FARTHEST = 2.0**1000
+# Terms that need more halvings than this in one row are rough or noisy.
+_MAX_HALVINGS = 2**16
+_TERMS_AT_ONCE = 2**15
+
+
+def series(
+    term: Callable[..., Number],
+    operands: Sequence[Operand],
+    start: Any,
+    count: Any,
+    *,
+    step: int = 1,
+    visit: int = 0,
+) -> Number:
+    """Sum ``term(y, *operands)`` over `count` integers y, from `start` in steps of `step`.
+
+    All arguments broadcast, and `count` may be infinite. The largest terms should lie near
+    `start`, or be reached without crossing terms that underflow. A row with a NaN gives NaN.
+    The first `visit` terms are all evaluated, however smooth they look.
+    """
+    shape = common_shape(*operands, start, count)
+    parts = _Parts(numbers_in(operands))
+    sums = np.zeros((parts.count, math.prod(shape)))
+    missing = np.broadcast_to(is_missing(*operands, start, count), shape).reshape(-1)
+    sums[:, missing] = np.nan
+    needed = np.flatnonzero(np.broadcast_to(count > 0, shape).reshape(-1) & ~missing)
+    flat = flattened([shared(start), shared(count), *operands], shape)
+    doubt = 0.0
+    with np.errstate(all="ignore"):
+        for first in range(0, len(needed), BLOCK):
+            rows = needed[first : first + BLOCK]
+            block = _Summation(term, taken(flat, rows), step, visit, parts, len(rows))
+            block.refine(block.march())
+            sums[:, rows] = block.sums
+            doubt = np.fmax.reduce(block.error / block.size, initial=doubt)
+    if doubt > _DOUBTFUL:
+        warnings.warn(
+            f"A sum over the support may be off by a share of {doubt:.0e}: its terms are too rough "
+            "or fall too slowly for double precision. Do not rely on more digits than that.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    return parts.join(sums.reshape(parts.count, *shape))
+
+
+class _Parts:
+    """The layout of a jet as a list: its value, its gradient and its Hessian."""
+
+    def __init__(self, numbers: Sequence[Number]) -> None:
+        self.order = order_of(*numbers)
+        self.variables = sorted({i for x in numbers if type(x) is Jet for i in x.grad})
+        pairs = [(i, j) for i in self.variables for j in self.variables if i <= j]
+        self.pairs = pairs if self.order == 2 else []
+        self.count = 1 + len(self.variables) + len(self.pairs)
+
+    def split(self, x: Number) -> list[Any]:
+        grad, hess = (x.grad, x.hess or {}) if type(x) is Jet else ({}, {})
+        derivatives = [grad.get(i, 0.0) for i in self.variables]
+        return [value_of(x), *derivatives, *(hess.get(pair, 0.0) for pair in self.pairs)]
+
+    def join(self, parts: Array) -> Number:
+        if self.order == 0:
+            return parts[0]
+        grad = dict(zip(self.variables, parts[1:], strict=False))
+        hess = dict(zip(self.pairs, parts[1 + len(grad) :], strict=True))
+        return Jet(parts[0], grad, hess if self.order == 2 else None)
+
+
+class _Panels(NamedTuple):
+    """Panels of one level, with their present estimates."""
+
+    level: int
+    rows: Array
+    offsets: Array
+    sums: Array
+    errors: Array
+
+    def where(self, key: Any) -> _Panels:
+        return _Panels(self.level, *(np.asarray(field)[..., key] for field in self[1:]))
+
+
+class _Summation:
+    """The sums of one block of rows."""
+
+    def __init__(
+        self,
+        term: Callable[..., Number],
+        flat: list[Operand],
+        step: int,
+        visit: int,
+        parts: _Parts,
+        n: int,
+    ) -> None:
+        self.term, self.flat, self.parts = term, flat, parts
+        self.step, self.visit = step, visit
+        self.count = np.broadcast_to(flat[1], n)
+        self.bounded = bool(np.isfinite(flat[1]).any())
+        self.sums = np.zeros((parts.count, n))
+        # The sum of the panels' magnitudes, against which errors are measured.
+        self.size = np.zeros(n)
+        self.error = np.zeros(n)
+
+    def _terms(self, rows: Array, offsets: Array) -> Number:
+        """Evaluate a column of offsets for each row. Those past the end repeat the last term."""
+        start, count, *operands = taken(self.flat, rows)
+        if self.bounded:
+            offsets = np.minimum(offsets, count - 1)
+        return self.term(start + self.step * offsets, *operands)
+
+    def _panels(self, rows: Array, levels: Sequence[int], starts: Array) -> tuple[Array, ...]:
+        """Give the sums, errors and last terms of panels, by level and row."""
+        nodes, weights = map(np.array, zip(*map(panel_rule, levels), strict=True))
+        sums = np.empty((self.parts.count, len(levels), len(rows)))
+        errors, last = np.empty((2, len(levels), len(rows)))
+        width = max(_TERMS_AT_ONCE // nodes.size, 1)
+        for first in range(0, len(rows), width):
+            chunk = slice(first, first + width)
+            offsets = (starts if starts.shape[1] == 1 else starts[:, chunk])[:, None]
+            offsets = (offsets + nodes[:, :, None]).reshape(nodes.size, -1)
+            parts = self.parts.split(self._terms(rows[chunk], offsets))
+            shape, vanished = (nodes.size, len(rows[chunk])), None
+            for index, part in enumerate(parts):
+                if self.bounded:
+                    part = np.where(offsets < self.count[rows[chunk]], part, 0.0)
+                if index:
+                    vanished = parts[0] == 0 if vanished is None else vanished
+                    part = np.where(vanished, 0.0, part)
+                part = np.broadcast_to(part, shape).reshape(*nodes.shape, -1)
+                weighted = weights @ part
+                sums[index, :, chunk] = weighted[:, 0]
+                if index == 0:
+                    errors[:, chunk] = np.abs(weighted[:, 1]) + np.abs(weighted[:, 2])
+                    last[:, chunk] = part[:, -1]
+        if self.bounded or self.visit:
+            count, reach = self.count[rows], nodes[:, -1:]
+            cut = (count <= starts + reach) & (count < 2.0**53)
+            errors[(starts < count) & (reach >= NODES) & (cut | (starts < self.visit))] = np.inf
+        return sums, errors, last
+
+    def march(self) -> list[_Panels]:
+        """Sum each row as far as it matters, and give the panels that may need halving."""
+        rows, rough, done = np.arange(len(self.size)), [], 0
+        while len(rows):
+            # Few rows cost only overhead, so they take long strides.
+            stride = 3 if len(rows) > 200 else min(max(done, 6), 48)
+            index = np.arange(done, done + stride)
+            levels = np.maximum(index + EXACT_LEVEL - 1, EXACT_LEVEL).tolist()
+            starts = np.where(index == 0, 0.0, 2.0 ** np.array(levels))[:, None]
+            sums, errors, last = self._panels(rows, levels, starts)
+            self.size[rows] += np.abs(sums[0]).sum(axis=0)
+            suspect = errors > _TOLERANCE * self.size[rows]
+            # A rough estimate can be far too large, so it joins the sum only once it is accepted.
+            self.sums[:, rows] += np.where(suspect, 0.0, sums).sum(axis=1)
+            for at in np.flatnonzero(suspect.any(axis=1)):
+                offsets = np.broadcast_to(starts[at], len(rows))
+                panels = _Panels(levels[at], rows, offsets, sums[:, at], errors[at])
+                rough.append(panels.where(suspect[at]))
+            if 2 * starts[-1, 0] >= self.visit:
+                rows = rows[~self._finish(rows, levels[-1] + 1, sums[:, -3:], last[-1])]
+            done += stride
+        return rough
+
+    def _finish(self, rows: Array, level: int, sums: Array, last: Array) -> Array:
+        """Mark the rows that can stop after 2^level terms, and add their tails."""
+        reach, size, count = 2.0**level, self.size[rows], self.count[rows]
+        finished = (count <= reach) | ~np.isfinite(size)
+        if finished.all():
+            return finished
+        endless = ~finished & (count == np.inf)
+        faded = (np.abs(last) * reach <= _NEGLIGIBLE * size) & (endless | ~finished & (size > 0))
+        if faded.any():
+            ahead, distances = self._probe(rows[faded], reach)
+            finished[faded] = ~(ahead > _NEGLIGIBLE * size[faded] / distances).any(axis=0)
+
+        # Under a power law the panels' sums are a geometric series.
+        ratio, earlier = sums[0, 2] / sums[0, 1], sums[0, 1] / sums[0, 0]
+        falling = (ratio > 0) & (ratio < 1)
+        tail = np.abs(sums[0, 2]) * ratio / (1 - ratio)
+        doubt = tail * np.abs(ratio - earlier) / (1 - ratio) ** 2
+        allowed = 0.1 * _TOLERANCE * (size + tail)
+        power = endless & ~finished & falling & (doubt <= allowed)
+        if level >= _LAST_LEVEL:
+            power = ~finished & falling
+            self.error[rows[power]] += (doubt * (1 - ratio))[power]
+            self.sums[0, rows[~finished & ~falling]] = np.inf * sums[0, 2, ~finished & ~falling]
+            finished[:] = True
+        elif power.any():
+            ahead, distances = self._probe(rows[power], reach)
+            doublings = np.log2(distances / reach)
+            expected = np.abs(last[power]) * (0.5 * ratio[power]) ** doublings
+            at_stake = tail[power] * ratio[power] ** np.vstack([[0.0], doublings[:-1]])
+            misfit = np.fmin(np.abs(ahead / expected - 1), 1.0) * at_stake
+            surplus = (ahead - 2 * expected) * distances
+            power[power] = (np.fmax(misfit, surplus) <= 10 * allowed[power]).all(axis=0)
+        if power.any():
+            before, final = (self.parts.join(sums[:, at, power]) for at in (1, 2))
+            rest = final * (1 / (before / final - 1))
+            self.sums[:, rows[power]] += np.broadcast_arrays(*self.parts.split(rest))
+            self.size[rows[power]] += tail[power]
+        return finished | power
+
+    def _probe(self, rows: Array, reach: float) -> tuple[Array, Array]:
+        """Give the magnitude of some terms far ahead, and their offsets."""
+        distances = np.minimum(reach * 2.0**_PROBES, _FARTHEST)
+        ahead = np.empty((len(distances), len(rows)))
+        width = _TERMS_AT_ONCE // len(distances)
+        for first in range(0, len(rows), width):
+            chunk = slice(first, first + width)
+            ahead[:, chunk] = np.abs(value_of(self._terms(rows[chunk], distances)))
+        return ahead, np.minimum(distances, self.count[rows]) if self.bounded else distances
+
+    def refine(self, pending: list[_Panels]) -> None:
+        """Halve panels until each is accurate."""
+        n = len(self.size)
+        halvings = np.zeros(n)
+        while pending:
+            panels = pending.pop()
+            rough = panels.errors > _TOLERANCE * self.size[panels.rows]
+            spent = (halvings[panels.rows] > _MAX_HALVINGS) & np.isfinite(panels.errors)
+            accepted, panels = panels.where(~rough | spent), panels.where(rough & ~spent)
+            np.add.at(self.error, accepted.rows, accepted.errors)
+            for total, part in zip(self.sums, accepted.sums, strict=True):
+                np.add.at(total, accepted.rows, part)
+            if len(panels.rows) > BLOCK:
+                pending.append(panels.where(slice(BLOCK, None)))
+                panels = panels.where(slice(BLOCK))
+            if len(panels.rows) == 0:
+                continue
+            level, rows = panels.level - 1, panels.rows
+            starts = np.array([[0.0], [2.0**level]]) + shared(panels.offsets)
+            sums, errors, _ = self._panels(rows, [level] * 2, starts)
+            halvings += np.bincount(rows, minlength=n)
+            self.size += np.bincount(rows, np.abs(sums[0]).sum(axis=0) - np.abs(panels.sums[0]), n)
+            offsets = np.concatenate([panels.offsets, panels.offsets + 2.0**level])
+            sums = sums.reshape(len(sums), -1)
+            pending.append(_Panels(level, np.tile(rows, 2), offsets, sums, errors.reshape(-1)))
