@@ -13,7 +13,7 @@ import numpy as np
 from numpy.polynomial.polynomial import polyval
 from scipy import special
 
-from dlreg._numerics.jets import Jet, Number, compose_many, order_of, primitive, value_of
+from dlreg._numerics.jets import Jet, Number, compose_many, order_of, primitive, value_of, where
 from dlreg._numerics.scales import softplus
 
 # A value, its partials in (offset, log a, log b), and its second partials, as far as asked for.
@@ -86,7 +86,7 @@ def gamma_log_height(log_a: Number) -> Number:
 def beta_log_height(log_a: Number, log_b: Number) -> Number:
     """Give the log density of logit X at its mode."""
     first = value_of(log_a) < value_of(log_b)
-    smaller, larger = np.where(first, log_a, log_b), np.where(first, log_b, log_a)
+    smaller, larger = where(first, log_a, log_b), where(first, log_b, log_a)
     excess = softplus(smaller - larger)
     errors = _stirling_error(larger + excess) - _stirling_error(log_a) - _stirling_error(log_b)
     return 0.5 * (smaller - excess) - _LOG_ROOT_TWO_PI + errors
@@ -119,8 +119,8 @@ def beta_deviance(order: int, offset: Any, a: Any, b: Any) -> Partials:
     p, q = a / total, b / total
     # The logs of X / p and (1 - X) / q.
     u, v = -_log_mixture(q, p, -offset), -_log_mixture(p, q, offset)
-    expm1_u = np.expm1(u)
-    of_a, of_b = a * exp_remainder(u, expm1_u), b * exp_remainder(v, np.expm1(v))
+    expm1_u, expm1_v = np.expm1(u), np.expm1(v)
+    of_a, of_b = a * exp_remainder(u, expm1_u), b * exp_remainder(v, expm1_v)
     if order == 0:
         return of_a + of_b, (), {}
     slope = a * expm1_u
@@ -131,9 +131,9 @@ def beta_deviance(order: int, offset: Any, a: Any, b: Any) -> Partials:
         (0, 0): total * x * rest,
         (0, 1): slope * rest,
         (0, 2): slope * x,
-        (1, 1): of_a - cross,
+        (1, 1): np.where(u > 1, slope * (rest + p) - a * u, of_a - cross),
         (1, 2): cross,
-        (2, 2): of_b - cross,
+        (2, 2): np.where(v > 1, -slope * (x + q) - b * v, of_b - cross),
     }
     return of_a + of_b, (slope, of_a, of_b), curvatures
 

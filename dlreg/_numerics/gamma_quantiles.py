@@ -24,7 +24,7 @@ def rough_gamma_offset(log_odds: Number, log_a: Number) -> Number:
     """Approximate a quantile smoothly. The median is right for small and large a alike."""
     inverse = np.exp(-log_a)
     normal = 0.627 * log_odds * (1 + log_odds * log_odds / 26) ** -0.25
-    spread = 2 * np.arcsinh(0.5 * normal * np.exp(-0.5 * log_a))
+    spread = 2 * np.arcsinh(0.5 * normal / (np.exp(0.5 * log_a) + 0.85))
     # The median is 2^(-1/a) (a + c), where c falls from e^-0.577 to log 2 - 1/3.
     constant = 0.3598 + 0.2017 * inverse / (inverse + 6)
     return np.logaddexp(spread, np.log(constant) - log_a) - softplus(-log_odds) * inverse

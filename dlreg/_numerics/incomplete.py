@@ -28,12 +28,16 @@ from dlreg._numerics.scales import capped, log1mexp
 _BLOCK = 768
 # Where scipy's functions keep about 13 digits in every supported version.
 _SCIPY_SHAPES = (0.05, 300.0)
-_SCIPY_LEAST_TAIL = 1e-100
+# By order of derivative, since a curvature made from a far tail's value cancels.
+_SCIPY_LEAST_TAIL = (1e-100, 1e-100, 1e-12)
+# Up to this x, scipy's upper gamma tail is ten times slower than its lower.
+_SCIPY_SLOW_UP_TO = 1.1
 # The gamma's power series serves up to this x.
 _SERIES_UP_TO = 2.5
 _TERMS = np.arange(1.0, 27.0)
-# Distances from a knee of the beta's log density, beyond which it is nearly and wholly straight.
-_KNEE_CUTS = np.array([2.0, 10.0, 36.0])[:, None]
+# Distances from a knee of the beta's log density, which plunges on one side and straightens out
+# on the other.
+_KNEE_CUTS = np.array([-4.5, 2.0, 10.0, 36.0])[:, None]
 
 
 class _Tail:
@@ -70,14 +74,14 @@ class _Tail:
             ordinary &= (shape >= _SCIPY_SHAPES[0]) & (shape <= _SCIPY_SHAPES[1])
         index = np.flatnonzero(ordinary)
         offset, shapes = self.offset[index], [shape[index] for shape in self.shapes]
-        probability = tail(offset, *shapes)
+        probability = tail(offset, self.side[index] > 0, *shapes)
         parts = [np.log(probability)]
         if self.order:
             drop, slopes, _ = deviance(1, offset, *shapes)
             slope = -self.side[index] * np.exp(self.flat(height)[index] - drop) / probability
             parts += [slope, -slope * (slopes[0] + slope)][: self.order]
         self.parts[:, index] = parts
-        self.pending[index] = ~(probability > _SCIPY_LEAST_TAIL)
+        self.pending[index] = ~(probability > _SCIPY_LEAST_TAIL[self.order])
 
     def integrate(self, chosen: Array, deviance: Any, cuts: Any = None) -> None:
         """Fill in log tails that still lack the log height of the density."""
@@ -109,8 +113,8 @@ class _Tail:
         return where(upper, other, tail), where(upper, tail, other)
 
 
-def _scipy_gamma(offset: Array, a: Array) -> Array:
-    x, upper = a * np.exp(offset), offset > 0
+def _scipy_gamma(offset: Array, upper: Array, a: Array) -> Array:
+    x = a * np.exp(offset)
     tail = np.empty_like(x)
     tail[upper] = special.gammaincc(a[upper], x[upper])
     tail[~upper] = special.gammainc(a[~upper], x[~upper])
@@ -146,9 +150,15 @@ def _gamma_series(tail: _Tail, block: Array) -> list[Array]:
 
 def gamma_log_tails(offset: Number, log_a: Number) -> tuple[Number, Number]:
     """Give log P(a, x) and log Q(a, x), at x = a e^offset."""
-    tail, height = _Tail(capped(offset), log_a), gamma_log_height(log_a)
+    offset = capped(offset)
+    overflows = value_of(offset) + np.maximum(value_of(log_a), 0.0) > 705
+    if np.any(overflows):
+        offset = where(overflows, np.inf, offset)
+    tail, height = _Tail(offset, log_a), gamma_log_height(log_a)
+    x = tail.shapes[0] * np.exp(tail.offset)
+    tail.side[x <= _SCIPY_SLOW_UP_TO] = -1.0
     tail.try_scipy(_scipy_gamma, gamma_deviance, height)
-    early = tail.pending & (tail.shapes[0] * np.exp(tail.offset) <= _SERIES_UP_TO)
+    early = tail.pending & (x <= _SERIES_UP_TO)
     tail.side[early] = -1.0
     tail.fill(early, lambda block: _gamma_series(tail, block))
     late = tail.pending.copy()
@@ -156,15 +166,15 @@ def gamma_log_tails(offset: Number, log_a: Number) -> tuple[Number, Number]:
     return tail.both((early, -log_factorial(log_a) if early.any() else 0.0), (late, height))
 
 
-def _scipy_beta(offset: Array, a: Array, b: Array) -> Array:
-    first, second = np.where(offset > 0, b, a), np.where(offset > 0, a, b)
+def _scipy_beta(offset: Array, upper: Array, a: Array, b: Array) -> Array:
+    first, second = np.where(upper, b, a), np.where(upper, a, b)
     odds = first * np.exp(-np.abs(offset))
     return special.betainc(first, second, odds / (odds + second))
 
 
 def _beta_cuts(side: Array, a: Array, b: Array) -> Array:
     """Give offsets around the knees, the two logits at which the curvature is near 1."""
-    outward = np.log1p(a + b) + _KNEE_CUTS
+    outward = np.maximum(np.log1p(a + b) + _KNEE_CUTS, 0.0)
     return side * np.vstack([-outward[::-1], outward]) - np.log(a / b)
 
 

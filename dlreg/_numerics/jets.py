@@ -99,6 +99,14 @@ class Jet:
     def __ge__(self, other: Number) -> Any:
         return self.value >= value_of(other)
 
+    def __eq__(self, other: Number) -> Any:
+        return self.value == value_of(other)
+
+    def __ne__(self, other: Number) -> Any:
+        return self.value != value_of(other)
+
+    __hash__ = object.__hash__
+
     def __getitem__(self, key: Any) -> Jet:
         return linear(lambda part: part[key], self)
 

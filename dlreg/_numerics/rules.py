@@ -31,6 +31,25 @@ def _normal_reversed_hazard(x: Any) -> Any:
     return np.sqrt(2 / np.pi) / special.erfcx(-x / np.sqrt(2))
 
 
+def _erfcx_ratio(x: Any, order: int, direct: Any) -> Any:
+    """Give minus the ratio of erfcx's derivative of this order to the one before.
+
+    The `direct` formula for it cancels at large x, where a continued fraction takes over.
+    """
+    far = x > 8
+    if not np.any(far):
+        return direct
+    ratio = 0.0
+    for n in range(order + 14, order - 1, -1):
+        ratio = 2 * n / (2 * x + ratio)
+    return np.where(far, ratio, direct)
+
+
+def _normal_shortfall(x: Any, reversed_hazard: Any) -> Any:
+    """Give E(x - Z | Z < x), which is x plus the reversed hazard."""
+    return _erfcx_ratio(-x / np.sqrt(2), 1, np.sqrt(2) * (x + reversed_hazard)) / np.sqrt(2)
+
+
 # For each function: its slope from (x, value), then its curvature from (x, value, slope).
 _DERIVATIVES: dict[Any, tuple[Callable[..., Any], Callable[..., Any]]] = {
     np.exp: (lambda x, f: f, lambda x, f, s: f),
@@ -52,18 +71,24 @@ _DERIVATIVES: dict[Any, tuple[Callable[..., Any], Callable[..., Any]]] = {
     np.cosh: (lambda x, f: np.sinh(x), lambda x, f, s: f),
     np.tanh: (lambda x, f: np.cosh(x) ** -2, lambda x, f, s: -2 * f * s),
     np.arcsinh: (lambda x, f: 1 / np.hypot(1, x), lambda x, f, s: -x * s**3),
-    special.expit: (lambda x, f: f * special.expit(-x), lambda x, f, s: s * (1 - 2 * f)),
+    special.expit: (lambda x, f: f * special.expit(-x), lambda x, f, s: -s * np.tanh(x / 2)),
     special.log_expit: (lambda x, f: special.expit(-x), lambda x, f, s: -s * np.exp(f)),
     special.logit: (lambda x, f: np.divide(1.0, x * (1 - x)), lambda x, f, s: (2 * x - 1) * s * s),
     special.erf: (lambda x, f: _TWO_OVER_ROOT_PI * np.exp(-x * x), lambda x, f, s: -2 * x * s),
     special.erfc: (lambda x, f: -_TWO_OVER_ROOT_PI * np.exp(-x * x), lambda x, f, s: -2 * x * s),
-    special.erfcx: (lambda x, f: 2 * x * f - _TWO_OVER_ROOT_PI, lambda x, f, s: 2 * (f + x * s)),
+    special.erfcx: (
+        lambda x, f: -f * _erfcx_ratio(x, 1, _TWO_OVER_ROOT_PI / f - 2 * x),
+        lambda x, f, s: -s * _erfcx_ratio(x, 2, -2 * (f / s + x)),
+    ),
     special.ndtr: (lambda x, f: _normal_density(x), lambda x, f, s: -x * s),
-    special.log_ndtr: (lambda x, f: _normal_reversed_hazard(x), lambda x, f, s: -s * (x + s)),
+    special.log_ndtr: (
+        lambda x, f: _normal_reversed_hazard(x),
+        lambda x, f, s: -s * _normal_shortfall(x, s),
+    ),
     special.ndtri: (lambda x, f: 1 / _normal_density(f), lambda x, f, s: f * s * s),
     special.ndtri_exp: (
         lambda x, f: 1 / _normal_reversed_hazard(f),
-        lambda x, f, s: s * (1 + f * s),
+        lambda x, f, s: s * s * _normal_shortfall(f, 1 / s),
     ),
     special.gammaln: (lambda x, f: special.digamma(x), lambda x, f, s: special.zeta(2, x)),
     special.digamma: (lambda x, f: special.zeta(2, x), lambda x, f, s: -2 * special.zeta(3, x)),
@@ -97,8 +122,10 @@ def _power(base: Number, exponent: Number) -> Jet:
         # A base of zero would give the derivatives 0 * inf.
         return where(value_of(base) == 0, 0.0, np.exp(exponent * np.log(base)))
     x = np.asarray(base.value, dtype=float)
-    slope = exponent * x ** (exponent - 1)
-    return compose(base, x**exponent, slope, exponent * (exponent - 1) * x ** (exponent - 2))
+    # A derivative that vanishes gets the power 0, so that it is not 0 * inf at x = 0.
+    bend = exponent * (exponent - 1)
+    slope = exponent * x ** ((exponent - 1) * (exponent != 0))
+    return compose(base, x**exponent, slope, bend * x ** ((exponent - 2) * (bend != 0)))
 
 
 def _logaddexp(a: Number, b: Number) -> Jet:
@@ -156,7 +183,9 @@ RULES.update(
         np.sum: lambda x, axis=None: linear(lambda part: part.sum(axis=axis), x),
         special.log1p: RULES[np.log1p],
         special.expm1: RULES[np.expm1],
-        special.xlogy: lambda a, b: where(value_of(a) == 0, 0.0, a * np.log(b)),
+        special.xlogy: lambda a, b: where(
+            (value_of(a) == 0) & (value_of(b) == 0), 0.0, a * np.log(b)
+        ),
         special.betaln: lambda a, b: (
             special.gammaln(a) + special.gammaln(b) - special.gammaln(a + b)
         ),
