@@ -10,6 +10,7 @@ import numpy as np
 from dlreg._distribution import moments, probabilities, quantiles
 from dlreg._distribution.arguments import as_at_least, as_numbers, at_counts
 from dlreg._distribution.blocks import blockwise, is_missing
+from dlreg._distribution.expectation import expectation
 from dlreg._distribution.mode import mode
 from dlreg._distribution.order_statistics import OrderStatistic
 from dlreg._distribution.series import series
@@ -223,7 +224,7 @@ class Distribution:
         """
         lower = 0.0 if lb is None else as_numbers(lb, "lb")
         upper = np.inf if ub is None else as_numbers(ub, "ub")
-        return moments.expectation(func, self._law, lower, upper, conditional)[()]
+        return expectation(func, self._law, lower, upper, conditional)[()]
 
     def order_statistic(self, i: Any, n: Any) -> Distribution:
         """Give the distribution of the i-th smallest of n independent counts.

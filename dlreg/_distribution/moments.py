@@ -13,12 +13,10 @@ from dlreg._distribution.probabilities import log_mass
 from dlreg._distribution.quantiles import ppf
 from dlreg._distribution.series import series
 from dlreg._numerics.jets import Number, linear, where
-from dlreg.families._law import Cells, Law
+from dlreg.families._law import Law
 
 # Up to this many interquartile ranges from the origin, a variance loses few digits to the mean.
 _NEAR_ORIGIN = 3.0
-# A user's function need not be smooth, so this many counts each side of the median are all used.
-_VISITED_COUNTS = 1024
 
 
 @np.errstate(all="ignore")
@@ -148,31 +146,3 @@ def mass_sum(
 def entropy(law: Law) -> Number:
     """Give Shannon's entropy."""
     return mass_sum(lambda y, log_f: -log_f * np.exp(log_f), law)
-
-
-def expectation(
-    function: Callable[[Any], Any] | None, law: Law, lower: Any, upper: Any, conditional: bool
-) -> Number:
-    """Sum a user's function times the mass from `lower` to `upper`, on a plain law."""
-    lower, upper = np.maximum(np.ceil(lower), 0.0), np.floor(upper)
-    log_total = 0.0
-    if conditional:
-        log_total = np.where(lower <= upper, law.log_prob(Cells(lower, upper + 1)), np.nan)
-        log_total = np.where(log_total == -np.inf, np.nan, log_total)
-
-    def term(y: Any, log_f: Any, log_total: Any) -> Any:
-        values = y if function is None else _elementwise(function, y)
-        weighted = np.sign(values) * np.exp(np.log(np.abs(values)) + log_f - log_total)
-        # A function may overflow where the mass has long vanished, which says nothing of the sum.
-        return np.where(~np.isfinite(values) & (np.exp(log_f - log_total) == 0), 0.0, weighted)
-
-    endless = (function is None) & (upper == np.inf) & (law.tail_index() <= 1)
-    total = mass_sum(
-        term, law, log_total, lower=lower, upper=upper, skip=endless, visit=_VISITED_COUNTS
-    )
-    return total + np.where(endless, np.inf, 0.0)
-
-
-def _elementwise(function: Callable[[Any], Any], y: Any) -> Any:
-    values = np.asarray(function(y.reshape(-1)), dtype=float)
-    return np.broadcast_to(values, y.size).reshape(y.shape)

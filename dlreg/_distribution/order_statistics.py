@@ -5,15 +5,14 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
-from dlreg._numerics.jets import Jet, Number, compose, value_of, where
+from dlreg._numerics.incomplete import beta_log_tails
+from dlreg._numerics.jets import Number, value_of, where
 from dlreg._numerics.roots import invert
-from dlreg._numerics.scales import softplus
 from dlreg.families._law import Cells, log_difference
 from dlreg.families._wrappers import Wrapper
 
-_UNDERFLOW = 1e-250
 # A cell with less than this share of the smaller tail is integrated instead of differenced.
 _LOG_NARROW = np.log(1e-3)
 _GAUSS_NODES = 0.5 + np.array([-1, 1]) / np.sqrt(12)
@@ -58,35 +57,7 @@ class OrderStatistic(Wrapper):
 
 def _beta_log_tails(log_odds: Number, a: Any, b: Any) -> tuple[Number, Number]:
     """Give both log tails of the beta distribution at the point with these log odds."""
-    w, a, b = np.broadcast_arrays(value_of(log_odds), a, b)
-    log_x, log_rest = -softplus(-w), -softplus(w)
-    # Only the smaller of x and 1 - x has all its digits.
-    left = w < 0
-    args = np.exp(np.minimum(log_x, log_rest)), np.where(left, a, b), np.where(left, b, a)
-    near, far = stats.beta.cdf(*args), stats.beta.sf(*args)
-    lower, upper = np.where(left, near, far), np.where(left, far, near)
-    log_density = a * log_x + b * log_rest - special.betaln(a, b)
-    below = _log_tail(lower, upper, log_density, w, a, b)
-    above = _log_tail(upper, lower, log_density, -w, b, a)
-    if type(log_odds) is not Jet:
-        return below, above
-    bend = a * np.exp(log_rest) - b * np.exp(log_x)
-    rise, fall = np.exp(log_density - below), -np.exp(log_density - above)
-    return (
-        where(np.isinf(w), below, compose(log_odds, below, rise, rise * (bend - rise))),
-        where(np.isinf(w), above, compose(log_odds, above, fall, fall * (bend - fall))),
-    )
-
-
-def _log_tail(tail: Any, other: Any, log_density: Any, w: Any, a: Any, b: Any) -> Any:
-    """Give the log of a lower tail. Where it underflows, sum the binomial terms that make it up."""
-    result = np.where(other < 0.5, np.log1p(-other), np.log(tail))
-    tiny = tail < _UNDERFLOW
-    if np.any(tiny):
-        w, a, b = np.asarray(w)[tiny], a[tiny], b[tiny]
-        term, total, j = np.ones(len(w)), np.ones(len(w)), 1
-        while (term > 1e-17 * total).any():
-            term = np.where(b > j, term * np.exp(w) * (b - j) / (a + j), 0.0)
-            total, j = total + term, j + 1
-        result[tiny] = np.asarray(log_density)[tiny] + softplus(w) + np.log(total / a)
-    return result
+    w, log_a, log_b = value_of(log_odds), np.log(a), np.log(b)
+    end = np.isinf(w)
+    below, above = beta_log_tails(where(end, 0.0, log_odds) + (log_b - log_a), log_a, log_b)
+    return where(end, np.minimum(w, 0.0), below), where(end, np.minimum(-w, 0.0), above)

@@ -217,6 +217,8 @@ class _Summation:
         allowed = 0.1 * _TOLERANCE * (size + tail)
         power = endless & ~finished & falling & (doubt <= allowed)
         if level >= _LAST_LEVEL:
+            # A fall that is within the noise of the ratios is none.
+            falling &= 1 - ratio > np.maximum(100 * np.abs(ratio - earlier), 1e-12)
             power = ~finished & falling
             self.error[rows[power]] += (doubt * (1 - ratio))[power]
             self.sums[0, rows[~finished & ~falling]] = np.inf * sums[0, 2, ~finished & ~falling]
