@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
@@ -18,7 +19,8 @@ class Reach:
 
     No climb passes `low` or `high`, beyond which rounding invents likelihood. Where the gap to
     a limit closes only as a power of the working value, that side is stretched: the search moves
-    in its logarithm. With `walk`, the likelihood is profiled from end to end.
+    in its logarithm. With `walk`, the likelihood is profiled from end to end. A parameter
+    that `is_power` sets the spread of log T, so it starts from the data's spread.
     """
 
     low: float = -24.0
@@ -26,6 +28,12 @@ class Reach:
     stretch_low: bool = False
     stretch_high: bool = False
     walk: bool = True
+    is_power: bool = False
+
+    @cached_property
+    def positions(self) -> tuple[float, float]:
+        """The ends, in the coordinate that the search moves in."""
+        return float(self.to_position(self.low)), float(self.to_position(self.high))
 
     def to_working(self, position: Number) -> Number:
         if not (self.stretch_low or self.stretch_high):
@@ -40,8 +48,8 @@ class Reach:
         return np.where(stretched, 2 * np.arcsinh(0.5 * working), working)
 
 
-# A power of time, which sets the spread of log T. The likelihood has one peak in it.
-POWER = Reach(-24.0, 30.0, walk=False)
+# A power of time, in which the likelihood has one peak.
+POWER = Reach(-24.0, 30.0, walk=False, is_power=True)
 
 
 @dataclass(frozen=True)

@@ -102,7 +102,7 @@ class OddWeibull(Transform):
     _neutral = None
 
     def __init__(self, theta: str = "theta") -> None:
-        self.parameter = Positive(theta, reach=Reach(-24.0, 12.0))
+        self.parameter = Positive(theta, reach=Reach(-24.0, 12.0, is_power=True))
 
     def _apply(self, z: Number, working: Number) -> Number:
         return z * np.exp(working)

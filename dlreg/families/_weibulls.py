@@ -15,7 +15,7 @@ from dlreg.families._parameters import POWER, NonNegative, Positive, Probability
 from dlreg.families._pieces import Baseline, SimplerBaseline
 
 # The power in one of two competing hazards, which can become a step at either end of the data.
-_COMPETING_POWER = Reach(-24.0, 12.0)
+_COMPETING_POWER = Reach(-24.0, 12.0, is_power=True)
 
 
 class Weibull(Baseline):
@@ -199,7 +199,7 @@ class AdditiveWeibull(_ExtendedWeibull):
         Probability("p"),
         Positive("alpha", reach=_COMPETING_POWER),
         Probability("p2"),
-        Positive("alpha2", reach=_COMPETING_POWER),
+        Positive("alpha2", reach=Reach(-24.0, 12.0)),
     )
 
     def _value(self, times: Times, *working: Number) -> Number:

@@ -1,0 +1,176 @@
+"""Turns a verdict into an estimate, and words the limit for the user."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from dlreg._estimation.estimate import Estimate
+from dlreg._estimation.evaluation import log_likelihood
+from dlreg._estimation.problem import Problem
+from dlreg._estimation.surface import Surface
+from dlreg._estimation.verdict import CONVERGED, Verdict
+from dlreg._numerics.jets import Array
+from dlreg.families._family import Limit
+
+# The supremum counts as reached if the last rung changed the log-likelihood by less.
+_REACHED = 0.01
+# A working value that moves this far over the last rung is running away.
+_RUNNING = 0.2
+_ZERO_LIMITS = (Limit({"inflate": 0.0}, "the model without extra zeros"),)
+
+
+def estimate_from(
+    problem: Problem, surface: Surface, verdict: Verdict, modes: Sequence[float]
+) -> Estimate:
+    """Express a verdict in coefficients."""
+    summit, chart = verdict.summit, surface.chart
+    params, jacobian = chart.coefficients(summit.point)
+    integer = chart.integer(summit.point)
+    integer = None if integer is None else float(integer)
+    root, directions = jacobian @ verdict.root, jacobian @ verdict.flat
+    on_edge = _is_on_joint_edge(surface, summit.point)
+    llf, converged = float(summit.value), bool(summit.gain < CONVERGED and verdict.is_concave)
+    runaway, sentences, limit = np.zeros(len(params), dtype=bool), [], None
+    if verdict.paths or directions.size or on_edge:
+        llf = log_likelihood(problem, params, integer)
+        errors = np.sqrt(np.nansum(root * root, axis=1))
+        if verdict.paths:
+            running, ends = _running(problem, surface, verdict, errors)
+            limit = _known_limit(problem, ends)
+            runaway |= running
+            converged = verdict.last_change < _REACHED and llf > summit.value - _REACHED
+            sentences += _describe_path(verdict, ends, limit, converged)
+        if directions.size:
+            flat = np.linalg.norm(directions, axis=1) > 1e-3 * errors
+            directions = directions * flat[:, None]
+            if (flat & ~runaway).any():
+                sentences.append(_describe_flat(np.array(problem.all_labels)[flat & ~runaway]))
+            runaway |= flat
+            converged = converged or (not verdict.paths and summit.gain < LEVEL_GAIN)
+        if on_edge:
+            sentences.append(
+                "The likelihood is highest at the edge of the parameters' joint range, where "
+                "P(Y = 0) is zero for some row. A family that allows a later peak, such as DW or "
+                "DG, will suit these data better."
+            )
+        if on_edge or (limit is not None and not limit.regular):
+            root = np.full_like(root, np.nan)
+    if not verdict.is_concave:
+        root = np.full_like(root, np.nan)
+    if np.isnan(root).any():
+        runaway[:] = True
+    distinct = [llf]
+    for value in sorted(modes, reverse=True):
+        if -np.inf < value < distinct[-1] - 1e-3:
+            distinct.append(float(value))
+    return Estimate(
+        params,
+        integer,
+        llf,
+        converged,
+        int(summit.iterations),
+        tuple(distinct),
+        root,
+        runaway,
+        directions,
+        " ".join(sentences) or None,
+        limit is not None and limit.power_tail,
+    )
+
+
+LEVEL_GAIN = 1e-4
+
+
+def _is_on_joint_edge(surface: Surface, point: Array) -> bool:
+    family = surface.structure.family
+    if not family._has_joint_range:
+        return False
+    for _, values, _ in surface.likelihood.laws(point):
+        law = family._bind(values)
+        if np.any(law.log_mass(0.0) - law.log_mass(1.0) < np.log(1e-5)):
+            return True
+    return False
+
+
+def _running(
+    problem: Problem, surface: Surface, verdict: Verdict, errors: Array
+) -> tuple[Array, dict[str, float]]:
+    """Give the coefficients that move over the last rungs, and where the parameters are bound."""
+    chart, structure = surface.chart, surface.structure
+    rows = problem.compact.observations
+    weights = np.full(len(rows), 1.0) if rows.weights is None else rows.weights
+    centres = {n: weights @ m / rows.nobs for n, m in problem.compact.matrices.items()}
+
+    def at(point: Array) -> tuple[Array, Mapping[str, float]]:
+        params = chart.coefficients(point)[0]
+        predictors = {
+            name: centres[name] @ params[where] + surface.mean_offsets.get(name, 0.0)
+            for name, where in problem.slices.items()
+        }
+        return params, structure.working(predictors, chart.integer(point))
+
+    running, ends = np.zeros(len(errors), dtype=bool), {}
+    for name, points in verdict.paths.items():
+        (params_before, before), (params_after, after) = map(at, points)
+        running |= np.abs(params_after - params_before) > 0.05 * errors + 1e-9
+        if name in problem.slices and surface.bases[name].has_constant:
+            running[problem.slices[name]] |= surface.bases[name].to_coefficients[:, 0] != 0
+        for parameter in structure.parameters:
+            change = after[parameter.name] - before[parameter.name]
+            if abs(change) > _RUNNING or parameter.name == name:
+                end = float(parameter._to_natural(np.copysign(np.inf, change)))
+                ends.setdefault(parameter.name, end)
+    return running, {name: ends[name] for name in [*verdict.paths, *ends]}
+
+
+def _known_limit(problem: Problem, ends: Mapping[str, float]) -> Limit | None:
+    """Find the most specific named limit whose path this is."""
+    limits = [
+        limit
+        for limit in problem.structure.family._limits
+        if all(ends.get(name) == end for name, end in limit.path.items())
+    ]
+    if not limits and ends.keys() == {"inflate"}:
+        limits = [limit for limit in _ZERO_LIMITS if limit.path == ends]
+    return max(limits, key=lambda limit: len(limit.path), default=None)
+
+
+def _describe_path(
+    verdict: Verdict, ends: Mapping[str, float], limit: Limit | None, converged: bool
+) -> list[str]:
+    if verdict.unidentified:
+        names = " and ".join(verdict.unidentified)
+        return [
+            f"The data do not identify {names}: the likelihood is the same along a whole ridge. "
+            f"Hold {names} with fixed=, or fit a smaller family."
+        ]
+    path = ", ".join(f"{name} -> {end:g}" for name, end in ends.items())
+    opening = f"The likelihood has no maximum: it is highest in the limit {path}"
+    sentences = [f"{opening}." if limit is None else f"{opening}, which is {limit.becomes}."]
+    if not converged:
+        sentences.append(
+            "Floating point ran out before that limit, and llf may be short of it by about "
+            f"{max(verdict.last_change, _REACHED):.2g}."
+        )
+    if limit is not None and limit.instead is not None:
+        sentences.append(f"Fit {limit.instead} instead.")
+    elif ends.keys() == {"inflate"}:
+        sentences.append("Fit it without zero='inflate' instead, or with zero='hurdle'.")
+    else:
+        sentences.append(
+            f"Hold {next(iter(ends))} with fixed=, or fit another family, to get a finite estimate."
+        )
+    if limit is not None and not limit.regular:
+        sentences.append("That limit's support ends at a parameter, so no standard error holds.")
+    return sentences
+
+
+def _describe_flat(labels: Array) -> str:
+    shown = ", ".join(labels[:8]) + (f" and {len(labels) - 8} more" if len(labels) > 8 else "")
+    return (
+        f"The likelihood has no maximum in {shown}: it keeps rising, or stays level, as these "
+        "coefficients run to infinity. That happens under separation, as when a level of a factor "
+        "has only zeros or only censored rows. Drop those rows or merge that level with another."
+    )

@@ -1,0 +1,154 @@
+"""Profiles of the likelihood over one shape, from one end of its reach to the other."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Collection, Sequence
+
+import numpy as np
+
+from dlreg._estimation.starts import Anchor
+from dlreg._estimation.surface import Summit, Surface
+from dlreg._numerics.jets import Array
+
+# A profile that never falls this far on the way to an end is rising toward a limit.
+LEVEL = 1e-4
+# A direction that is falling is given up this far below the best.
+_FAR_BELOW = 10.0
+_RUNG_TOLERANCE, _RUNG_MAXITER = 1e-6, 60
+_DISTANCES = np.array([1.0, 2, 3, 4, 6, 8, 12, 16, 24, 36, 64, 128])
+_POWER_DISTANCES = np.array([1.0, 2, 3.5, 6, 9, 13, 18, 24])
+# The rungs that are climbed together lie within this distance, or a further one if stretched.
+_INNER, _INNER_STRETCHED = 4.0, 12.0
+
+
+class Ladder:
+    """The likelihood maximised with one parameter's level held, at rungs of that level."""
+
+    def __init__(self, surface: Surface, name: str, origin: Array) -> None:
+        self.surface, self.name = surface, name
+        self.index = surface.chart.levels[name]
+        self.reach = surface.chart.reach(name)
+        self.rungs: dict[float, Summit] = {}
+        low, high = self.reach.positions
+        if name == surface.structure.integer:
+            floor = surface.chart.floor
+            excesses = np.r_[1, 2, 4, np.round(floor * 4.0 ** np.r_[-3:4, 5:18:2])]
+            grid = np.log(excesses[excesses >= 1])
+            self._inner = (0.0, np.log(16 * floor + 4))
+        else:
+            centre = origin[self.index] if self.reach.is_power else 0.0
+            distances = _POWER_DISTANCES if self.reach.is_power else _DISTANCES
+            grid = centre + np.r_[-distances, 0.0, distances]
+            self._inner = (
+                centre - (_INNER_STRETCHED if self.reach.stretch_low else _INNER),
+                centre + (_INNER_STRETCHED if self.reach.stretch_high else _INNER),
+            )
+        self.grid = np.unique(np.r_[low, grid[(grid > low) & (grid < high - 0.5)], high])
+
+    def moved_to(self, surface: Surface) -> Ladder:
+        """Give the same rungs, none of them climbed yet, on another surface."""
+        moved = copy.copy(self)
+        moved.surface, moved.index, moved.rungs = surface, surface.chart.levels[self.name], {}
+        return moved
+
+    def at(self, point: Array, position: float) -> Array:
+        moved = point.copy()
+        moved[self.index] = position
+        return moved
+
+    def inner_starts(self, origin: Array, anchor: Anchor) -> Array:
+        inner = self.grid[(self.grid >= self._inner[0]) & (self.grid <= self._inner[1])]
+        return anchor(np.array([self.at(origin, position) for position in inner]), [self.name])
+
+    def record(self, summit: Summit) -> None:
+        position = float(summit.point[self.index])
+        if position not in self.rungs or summit.value > self.rungs[position].value:
+            self.rungs[position] = summit
+
+    def profile(self, side: int = 1) -> list[Summit]:
+        """List the rungs that are possible, heading toward one side."""
+        ordered = (self.rungs[position] for position in sorted(self.rungs)[::side])
+        return [summit for summit in ordered if summit.value > -np.inf]
+
+    def next_position(self, side: int) -> float | None:
+        """Give the rung beyond all that were tried on one side, if the reach has one."""
+        last = side * max(side * position for position in self.rungs)
+        beyond = self.grid[side * (self.grid - last) > 1e-9]
+        return float(beyond[0 if side > 0 else -1]) if len(beyond) else None
+
+    def is_promising(self, side: int, best: float) -> bool:
+        """Tell whether a further rung on one side might come near the best value."""
+        values = [summit.value for summit in self.profile(side)[-3:]]
+        if self.next_position(side) is None or not values:
+            return False
+        outermost = self.rungs[side * max(side * position for position in self.rungs)]
+        deficit, changes = best - outermost.value, np.diff(values)
+        if deficit > _FAR_BELOW and not (len(changes) and changes[-1] > 0.05 * deficit):
+            return False
+        return len(changes) < 2 or np.abs(changes).max() > max(LEVEL, 0.05 * deficit)
+
+    def next_start(self, side: int, anchor: Anchor, held: Collection[str] = ()) -> Array:
+        """Continue from the last rungs: unchanged, extrapolated or anchored, whichever is best."""
+        position, rungs = self.next_position(side), self.profile(side)
+        assert position is not None
+        last = rungs[-1].point
+        starts = [self.at(last, position)]
+        if len(rungs) > 1:
+            trend = last - rungs[-2].point
+            ahead = trend * (position - last[self.index]) / trend[self.index]
+            shapes = self.surface.held_mask(self.surface.shapes)
+            starts += [self.at(last + ahead, position), self.at(last + ahead * shapes, position)]
+            starts = list(np.clip(starts, *self.surface.chart.box))
+        starts.append(anchor(starts[0][None], [self.name, *held])[0])
+        return starts[int(np.argmax(self.surface.likelihood.value(np.array(starts))))]
+
+    def peaks(self) -> tuple[list[Summit], list[Summit]]:
+        """Give the inner rungs that top their neighbours, and the ends that are rising."""
+        profile = self.profile()
+        values = np.array([summit.value for summit in profile])
+        padded = np.r_[-np.inf, values, -np.inf]
+        inner, ends = [], {}
+        for i in np.flatnonzero((values >= padded[:-2]) & (values > padded[2:])):
+            if (
+                self.name != self.surface.structure.integer
+                and values[: i + 1].min() > values[i] - LEVEL
+            ):
+                ends[0] = profile[0]
+            elif values[i:].min() > values[i] - LEVEL:
+                ends[1] = profile[-1]
+            else:
+                inner.append(profile[i])
+        return inner, list(ends.values())
+
+
+def climb_rungs(
+    ladders: Sequence[Ladder],
+    starts: Sequence[Array] | Array,
+    anchor: Anchor,
+    best: float,
+    also_held: Collection[str] = (),
+) -> float:
+    """Climb from each start with its ladder's level held, record it, and give the best value."""
+    surface = ladders[0].surface
+    held = [[ladder.name, *also_held] for ladder in ladders]
+
+    def climb(points: Sequence[Array] | Array, names: Sequence[Collection[str]]) -> list[Summit]:
+        return surface.climb(
+            points, names, tolerance=_RUNG_TOLERANCE, maxiter=_RUNG_MAXITER, rival=best
+        )
+
+    for ladder, names, summit in zip(ladders, held, climb(starts, held), strict=True):
+        if not summit.value > -1e30 and surface.structure.family._has_joint_range:
+            summit = climb([anchor.rescue(summit.point, names)], [names])[0]
+        ladder.record(summit)
+        best = max(best, summit.value)
+    return best
+
+
+def extend(ladders: Sequence[Ladder], anchor: Anchor, best: float) -> float:
+    """Walk every promising end outward, a rung at a time, and give the best value."""
+    while ends := [(x, side) for x in ladders for side in (-1, 1) if x.is_promising(side, best)]:
+        starts = [ladder.next_start(side, anchor) for ladder, side in ends]
+        best = climb_rungs([ladder for ladder, _ in ends], starts, anchor, best)
+    return best

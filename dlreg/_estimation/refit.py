@@ -1,0 +1,93 @@
+"""Fits of one problem to many sets of counts or weights, as resampling needs them."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dlreg._estimation.basis import whiten
+from dlreg._estimation.estimate import Estimate
+from dlreg._estimation.likelihood import BLOCK, Block, Likelihood
+from dlreg._estimation.problem import Problem
+from dlreg._estimation.search import search
+from dlreg._estimation.surface import Surface
+from dlreg._numerics.jets import Array
+from dlreg.families._law import Cells
+
+
+@dataclass(frozen=True)
+class Refits:
+    """One row for each replicate. A fit that failed has NaN, and `integer` is NaN without one."""
+
+    params: Array
+    integer: Array
+    llf: Array
+    failed: Array
+    at_limit: Array
+
+
+def refit(problem: Problem, near: Estimate, replicates: Mapping[str, Array]) -> Refits:
+    """Find the global maximum of each replicate of a problem whose own estimate is `near`.
+
+    `replicates` holds, by replicate and row, new values for ``weights``, or for ``lower`` and
+    ``upper``. Where the likelihood has one peak they are climbed as a batch, and only those that
+    do not end at an ordinary maximum get the whole search.
+    """
+    count = len(next(iter(replicates.values())))
+    refits = Refits(
+        np.full((count, len(near.params)), np.nan),
+        np.full(count, np.nan),
+        np.full(count, np.nan),
+        np.ones(count, dtype=bool),
+        np.zeros(count, dtype=bool),
+    )
+    with np.errstate(all="ignore"):
+        if near.boundary is None and len(problem.observations) <= BLOCK and len(near.params):
+            _climb_together(problem, near, replicates, refits)
+    for index in np.flatnonzero(refits.failed):
+        try:
+            estimate = search(problem.observing(**{n: a[index] for n, a in replicates.items()}))
+        except ValueError:  # collinear columns, or no possible coefficients
+            continue
+        if estimate.converged:
+            refits.params[index], refits.llf[index] = estimate.params, estimate.llf
+            refits.integer[index] = np.nan if estimate.integer is None else estimate.integer
+            refits.failed[index], refits.at_limit[index] = False, estimate.boundary is not None
+    return refits
+
+
+def _climb_together(
+    problem: Problem, near: Estimate, replicates: Mapping[str, Array], refits: Refits
+) -> None:
+    structure, rows = problem.structure, problem.observations
+    bases = {name: whiten(matrix, rows.weights) for name, matrix in problem.matrices.items()}
+    surface = Surface(structure, bases, rows, 0.0)
+    if surface.walked or structure.family._has_joint_range:
+        return
+    starts = np.tile(surface.chart.point(near.params, None), (len(refits.llf), 1))
+    end = surface.ascend(_Replicated(surface, replicates), starts, None, maxiter=30)
+    eigenvalues = np.linalg.eigvalsh(-end.hessian)
+    ordinary = (end.gain < 1e-8) & (eigenvalues[:, 0] > surface.weak_information(eigenvalues))
+    refits.params[ordinary] = surface.chart.coefficients_of_batch(end.point[ordinary])
+    refits.llf[ordinary], refits.failed[ordinary] = end.value[ordinary], False
+
+
+class _Replicated(Likelihood):
+    """A likelihood of one block, in which each member of a batch has its own counts or weights."""
+
+    varies_by_member = True
+
+    def __init__(self, surface: Surface, replicates: Mapping[str, Array]) -> None:
+        super().__init__(surface.chart, surface.bases, surface.rows)
+        self._replicates = replicates
+
+    def blocks(self, members: Array | None = None) -> Iterator[Block]:
+        block = copy.copy(next(super().blocks()))
+        chosen = {name: array[members] for name, array in self._replicates.items()}
+        block.rows = replace(block.rows, **chosen)  # type: ignore[arg-type]
+        if "weights" not in chosen or len(chosen) > 1:
+            block.cells = Cells(block.rows.lower, block.rows.upper)
+        yield block

@@ -1,0 +1,258 @@
+"""The search for the global maximum."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Sequence
+
+import numpy as np
+
+from dlreg._estimation.boundary import estimate_from
+from dlreg._estimation.estimate import Estimate
+from dlreg._estimation.evaluation import best_integer, best_whole_number
+from dlreg._estimation.ladder import LEVEL, Ladder, climb_rungs, extend
+from dlreg._estimation.problem import Problem
+from dlreg._estimation.starts import Anchor, first_start
+from dlreg._estimation.surface import Summit, Surface
+from dlreg._estimation.verdict import judge
+from dlreg._numerics.jets import Array
+
+# Another optimiser, which takes the first leg: from a surface and a start to a point, and
+# whether it used up the iterations that the user allowed.
+FirstLeg = Callable[[Surface, Array], tuple[Array, bool]]
+
+# Above this many distinct rows, or this cost of a Hessian, the ladders are walked on a sketch.
+_MANY_ROWS, _WIDE = 6000, 5e6
+_SKETCH_ROWS, _GROWTH = 2000, 16
+# A rung this far below the best on a sample will not win on all rows.
+_MARGIN = 5.0
+
+
+def search(
+    problem: Problem,
+    start: Array | None = None,
+    *,
+    maxiter: int | None = None,
+    first_leg: FirstLeg | None = None,
+) -> Estimate:
+    """Find the supremum of the likelihood, or with `start` the one uphill from there."""
+    with np.errstate(all="ignore"):
+        surface = Surface.of(problem, maxiter)
+        origin = first_start(surface)
+        if start is None:
+            point = origin
+        else:
+            point = surface.chart.point(start, best_integer(problem, start))
+            if not np.isfinite(surface.likelihood.value(point)):
+                raise ValueError(
+                    "The data are impossible at start_params, which are on the link scale. Give "
+                    "values nearer the data, or leave start_params out."
+                )
+        if first_leg is not None:
+            point, exhausted = first_leg(surface, point)
+            surface.maxiter = 0 if exhausted else Surface.of(problem).maxiter
+        if start is not None or surface.maxiter == 0:
+            summits = [_refine_integer(surface, surface.climb([point])[0])]
+        else:
+            summits = _explore(surface, point)
+        best = max(summits, key=lambda summit: summit.value)
+        if not best.value > -1e30:
+            raise ValueError(
+                "No coefficients were found under which these data are possible. Check fixed= and "
+                "the links, add an intercept, or give start_params."
+            )
+        verdict = judge(surface, best, origin)
+        others = [summit.value for summit in summits if summit is not best and _is_mode(summit)]
+        return estimate_from(problem, surface, verdict, others)
+
+
+def _is_mode(summit: Summit) -> bool:
+    return bool(summit.held) or summit.gain < 1e-3
+
+
+def _explore(surface: Surface, origin: Array) -> list[Summit]:
+    """Give the local maxima and rising ends that the ladders lead to."""
+    chart, walked = surface.chart, surface.walked
+    if not walked:
+        return [_first_climb(surface, _warmed(surface, origin, ())[0], ())]
+    # The first fit is the simple family in the middle of all the ladders.
+    held = [n for n in walked if not chart.reach(n).is_power]
+    count = len(surface.rows)
+    if count <= _MANY_ROWS and count * chart.size**2 <= _WIDE:
+        base = _first_climb(surface, origin, held)
+        return _summits(surface, _walk(surface, walked, base.point))
+    point, is_warm = _warmed(surface, origin, held)
+    if not is_warm:
+        point = _first_climb(surface, origin, held).point
+    return _explore_sketches(surface, walked, point)
+
+
+def _first_climb(surface: Surface, start: Array, held: Collection[str]) -> Summit:
+    if held:
+        start = Anchor(surface, start)(start[None], held)[0]
+    tolerance = 1e-6 if held else 1e-10
+    summit = surface.climb([start], [held], tolerance=tolerance)[0]
+    if not summit.value > -1e30 or (summit.gain > 1.0 and surface.maxiter > 30):
+        rescued = Anchor(surface, start).rescue(start, held)
+        again = surface.climb([rescued], [held], tolerance=tolerance)[0]
+        return again if again.value > summit.value else summit
+    return summit
+
+
+def _warmed(surface: Surface, start: Array, held: Collection[str]) -> tuple[Array, bool]:
+    """Climb on growing samples, so that few passes over all rows remain.
+
+    A sample that misses a rare level, or separates it, is no guide and is passed over.
+    """
+    count, is_warm = len(surface.rows), False
+    sizes = [count // _GROWTH**power for power in (3, 2) if count // _GROWTH**power > 3000]
+    for size in [*sizes, max(count // _GROWTH, 3000)]:
+        if 30 * surface.chart.size < size < count / 2:
+            sample = surface.sample(size)
+            summit = sample.climb([start], [held], tolerance=0.05, maxiter=12)[0]
+            free = ~surface.held_mask(held)
+            information = np.linalg.eigvalsh(-summit.hessian[np.ix_(free, free)])
+            if not summit.exhausted and information.min(initial=np.inf) > 3e-3 * size:
+                start, is_warm = summit.point, True
+    return start, is_warm
+
+
+def _walk(surface: Surface, names: Sequence[str], base: Array) -> list[Ladder]:
+    """Climb each ladder's inner rungs as one batch, then walk its ends outward."""
+    anchor, best = Anchor(surface, base), -np.inf
+    integer = surface.structure.integer
+    ladders = []
+    # The integer goes first, because the other ladders hold it where it is best.
+    for name in sorted(names, key=lambda n: (n != integer, surface.chart.reach(n).is_power)):
+        ladder = Ladder(surface, name, base)
+        starts = ladder.inner_starts(base, anchor)
+        best = climb_rungs([ladder] * len(starts), starts, anchor, best)
+        if name == integer and ladder.profile():
+            base = ladder.at(base, max(ladder.profile(), key=lambda rung: rung.value).point[-1])
+        ladders.append(ladder)
+    extend(ladders, anchor, best)
+    return ladders
+
+
+def _summits(surface: Surface, ladders: Sequence[Ladder]) -> list[Summit]:
+    """Climb freely from every inner peak, and add the rising ends."""
+    peaks = [ladder.peaks() for ladder in ladders]
+    starts = [peak.point for inner, _ in peaks for peak in inner]
+    ends = [end for _, rising in peaks for end in rising]
+    if not starts and not ends:
+        return [next(iter(ladders[0].rungs.values()))]
+    rival = max((end.value for end in ends), default=-np.inf)
+    summits = surface.climb(starts, maxiter=60, rival=rival) if starts else []
+    if surface.structure.integer is not None:
+        summits, ends = _refine_integers(surface, summits), _refine_integers(surface, ends)
+    if summits:
+        # The leader may have stopped early, while another was still ahead of it.
+        leader = max(range(len(summits)), key=lambda i: summits[i].value)
+        if summits[leader].gain > 1e-10 and summits[leader].value > rival:
+            summits[leader] = surface.climb([summits[leader].point], maxiter=60)[0]
+    return summits + ends
+
+
+def _refine_integers(surface: Surface, summits: Sequence[Summit]) -> list[Summit]:
+    refined: list[Summit] = []
+    ranked = sorted(summits, key=lambda summit: -summit.value)
+    for place, summit in enumerate(ranked):
+        if place == 0 or ranked[place - 1].value - summit.value > LEVEL:
+            near = summit.value > ranked[0].value - _MARGIN
+            refined.append(_refine_integer(surface, summit) if near else summit)
+    return refined
+
+
+def _refine_integer(surface: Surface, summit: Summit) -> Summit:
+    """Move the end of the support to the best whole number nearby."""
+    if surface.structure.integer is None or surface.structure.integer in summit.held:
+        return summit
+    if surface.maxiter == 0 or not summit.value > -np.inf:
+        return summit
+    excess = float(surface.chart.integer(summit.point) - surface.chart.floor)
+    known = {excess: summit}
+
+    def values(excesses: Array) -> Array:
+        leader = max(known.values(), key=lambda other: other.value)
+        new = [float(x) for x in excesses if x not in known]
+        if new:
+            starts = np.column_stack([np.tile(leader.point[:-1], (len(new), 1)), np.log(new)])
+            climbs = surface.climb(starts, [summit.held] * len(new), maxiter=30, rival=leader.value)
+            known.update(zip(new, climbs, strict=True))
+        return np.array([known[x].value for x in excesses])
+
+    farthest = np.exp(surface.chart.box[1][-1])
+    while True:
+        grid = np.unique(np.clip(np.round(excess * 2.0 ** np.arange(-2, 3)), 1, np.floor(farthest)))
+        best = float(grid[np.argmax(values(grid))])
+        if best not in (grid[0], grid[-1]) or known[best].value < known[excess].value + 1e-9:
+            break
+        excess = best
+    return known[best_whole_number(values, grid, tie=1e-9)]
+
+
+def _explore_sketches(surface: Surface, names: Sequence[str], base: Array) -> list[Summit]:
+    """Walk the ladders on a sample with reduced designs, and carry the contenders to more rows."""
+    size = _SKETCH_ROWS if len(surface.rows) > _MANY_ROWS else _MANY_ROWS
+    sketch, lift = surface.sample(size).along(base)
+    ladders = _walk(sketch, names, lift.T @ base)
+    while sketch is not surface:
+        best = max(rung.value for ladder in ladders for rung in ladder.rungs.values())
+        contenders = [[r for r in x.profile() if r.value > best - _MARGIN] for x in ladders]
+        is_whole = size >= len(surface.rows)
+        if is_whole or all(map(_is_one_peak, ladders, contenders)):
+            summits = _summits(sketch, ladders)
+            summits.sort(key=lambda summit: -summit.value)
+            close = [s for s in summits if s.value > summits[0].value - _MARGIN - len(base) / 2]
+            if not any(s.held for s in close):
+                return _polish(surface, [lift @ s.point for s in _distinct(close)[:3]])
+        size *= _GROWTH
+        previous = lift
+        sketch, lift = (
+            (surface, np.eye(len(base))) if is_whole else surface.sample(size).along(base)
+        )
+        anchor, best = Anchor(sketch, lift.T @ base), -np.inf
+        carried = []
+        for ladder, rungs in zip(ladders, contenders, strict=True):
+            if is_whole:
+                rungs = _near_peaks(ladder, rungs)
+            if rungs:
+                carried.append(ladder.moved_to(sketch))
+                starts = np.array([lift.T @ (previous @ rung.point) for rung in rungs])
+                starts = _no_worse(sketch, starts, anchor(starts, [ladder.name]))
+                best = climb_rungs([carried[-1]] * len(rungs), starts, anchor, best)
+        ladders = carried
+        extend(ladders, anchor, best)
+    return _summits(surface, ladders)
+
+
+def _no_worse(surface: Surface, starts: Array, others: Array) -> Array:
+    better = surface.likelihood.value(others) > surface.likelihood.value(starts)
+    return np.where(better[:, None], others, starts)
+
+
+def _near_peaks(ladder: Ladder, contenders: Sequence[Summit]) -> list[Summit]:
+    """Keep the inner peaks, and for a rising end a rung from which to walk out again."""
+    inner, ends = ladder.peaks()
+    kept = [rung for rung in contenders if rung in inner]
+    for end in (end for end in ends if end in contenders):
+        side = 1 if end is ladder.profile()[-1] else -1
+        approach = [rung for rung in ladder.profile(side) if rung.value < end.value - 0.1]
+        kept.append(approach[-1] if approach and approach[-1] not in kept else end)
+    return kept
+
+
+def _is_one_peak(ladder: Ladder, contenders: Sequence[Summit]) -> bool:
+    inner, ends = ladder.peaks()
+    tops = [rung for rung in (*inner, *ends) if rung in contenders]
+    return len(contenders) <= 4 and len(tops) <= 1 and not any(rung in ends for rung in tops)
+
+
+def _distinct(summits: Sequence[Summit]) -> list[Summit]:
+    return [s for i, s in enumerate(summits) if i == 0 or summits[i - 1].value - s.value > 1e-2]
+
+
+def _polish(surface: Surface, starts: Sequence[Array]) -> list[Summit]:
+    return [
+        _refine_integer(surface, _first_climb(surface, _warmed(surface, start, ())[0], ()))
+        for start in starts
+    ]

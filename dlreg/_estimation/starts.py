@@ -1,0 +1,131 @@
+"""Starting points: least squares on log time, and shapes anchored to an earlier fit."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+
+import numpy as np
+
+from dlreg._estimation.chart import CentredChart
+from dlreg._estimation.problem import Observations
+from dlreg._estimation.surface import Surface
+from dlreg._numerics.jets import Array
+
+# The standard deviation of log T at power 1, and its mean less the log scale, for a Weibull.
+_UNIT_SPREAD, _MEAN_LOG = 1.28, -0.58
+# The edges of the strata of residuals from which one row each judges an anchor.
+_STRATA = np.r_[0.0, 0.01, 0.03, np.linspace(0.07, 0.93, 12), 0.97, 0.99, 1.0]
+_COARSE, _FINE = np.arange(-21.0, 28.0, 3.0), np.array([-2.1, -1.4, -0.7, 0.0, 0.7, 1.4, 2.1])
+_SHAPE_GRID = np.array([-12.0, -8, -6, -4, -3, -2, -1, 0, 1, 2, 3, 4, 6, 8, 12])
+_LEVEL_GRID = np.array([-2.0, -1.0, -0.4, -0.15, 0.0, 0.15, 0.4, 1.0, 2.0])
+
+
+def _log_times(rows: Observations) -> Array:
+    """Give a typical log time for each row."""
+    log_t = np.log(rows.lower + 0.5)
+    if rows.is_censored:
+        log_t = np.where(rows.upper < np.inf, np.log(0.5 * (rows.lower + rows.upper)), log_t)
+    return log_t if rows.exposure is None else log_t - np.log(rows.exposure)
+
+
+def first_start(surface: Surface) -> Array:
+    """Start from least squares on log time, with powers that match the residuals' spread."""
+    chart, rows, structure = surface.chart, surface.rows, surface.structure
+    main, point = structure.main, np.zeros(chart.size)
+    residuals = _log_times(rows)
+    if main in rows.offsets and structure.links[main].name in ("scale", "log"):
+        residuals -= rows.offsets[main]
+    level = rows.mean(residuals)
+    basis = surface.bases.get(main)
+    if basis is None or basis.has_constant or basis.columns is None:
+        residuals -= level
+    if basis is not None and basis.columns is not None:
+        weighted = residuals if rows.weights is None else residuals * rows.weights
+        slopes = basis.columns.against(weighted) / rows.nobs
+        residuals -= basis.columns.times(slopes)
+        if basis.has_constant or structure.links[main].name in ("scale", "log"):
+            point[chart.slices[main]] = slopes
+    spread = np.sqrt(rows.mean(residuals * residuals)) + 0.1 * np.exp(-max(level, 0.0))
+    # A far outlier must not start with a hazard that takes many steps to come down.
+    power = min(_UNIT_SPREAD / spread, (3 + np.log(len(rows))) / max(residuals.max(), 1e-300))
+    for name in surface.shapes:
+        if chart.reach(name).is_power:
+            point[chart.levels[name]] = np.log(power)
+    if structure.zero in chart.levels:
+        zeros = np.clip(rows.mean((rows.upper <= 1).astype(float)), 0.02, 0.98)
+        share = 1 - zeros if structure.zero == "hurdle" else 0.5 * zeros
+        point[chart.levels[structure.zero]] = np.log(share / (1 - share))
+    if structure.integer is not None:
+        point[-1] = np.log(np.ceil(0.25 * chart.floor + 0.1))
+    if main in chart.levels and main in structure.links and not isinstance(chart, CentredChart):
+        point[chart.levels[main]] = level - _MEAN_LOG * spread / _UNIT_SPREAD
+    return np.clip(point, *chart.box)
+
+
+def _main_residuals(surface: Surface, point: Array) -> Array:
+    """Give each row's log time less the part of it that the main covariates explain."""
+    residuals, main = _log_times(surface.rows), surface.structure.main
+    basis = surface.bases.get(main)
+    if basis is not None and basis.columns is not None:
+        residuals -= basis.columns.times(point[surface.chart.slices[main]])
+    return residuals - surface.rows.offsets.get(main, 0.0)
+
+
+class Anchor:
+    """Adapts the other parameters to a new value of one shape, before any climb.
+
+    The centred chart already keeps each row's median. This restores the spread, by trying a grid
+    of each other level on a few rows that stand for the residuals, the two extremes among them.
+    """
+
+    def __init__(self, surface: Surface, point: Array) -> None:
+        self.surface = self.judge = surface
+        residuals, rows = _main_residuals(surface, point), surface.rows
+        order = np.argsort(residuals)
+        weights = np.ones(len(rows)) if rows.weights is None else rows.weights[order]
+        cumulative = np.cumsum(weights) / rows.nobs
+        middles = order[np.searchsorted(cumulative, 0.5 * (_STRATA[1:] + _STRATA[:-1]))]
+        self._spread = max(residuals[middles[-4]] - residuals[middles[3]], 1e-3) / 2
+        if len(rows) > 2 * len(_STRATA):
+            shares = np.r_[weights[0], np.diff(_STRATA) * rows.nobs, weights[-1]]
+            self.judge = surface.take(np.r_[order[0], middles, order[-1]], shares)
+
+    def __call__(self, starts: Array, held: Collection[str], on_all_rows: bool = False) -> Array:
+        chart, structure = self.surface.chart, self.surface.structure
+        judge = self.surface if on_all_rows else self.judge
+        partners = [n for n in self.surface.shapes if n not in held and n != structure.integer]
+        for name in sorted(partners, key=lambda name: not chart.reach(name).is_power):
+            index = chart.levels[name]
+            here = starts[:, index : index + 1]
+            if chart.reach(name).is_power:
+                starts = _best_of(judge, starts, index, np.hstack([here, _COARSE + 0 * here]))
+                starts = _best_of(judge, starts, index, starts[:, index : index + 1] + _FINE)
+            else:
+                starts = _best_of(judge, starts, index, np.hstack([here, _SHAPE_GRID + 0 * here]))
+        if structure.main in chart.levels and structure.main in structure.links:
+            index = chart.levels[structure.main]
+            levels = starts[:, index : index + 1] + self._spread * _LEVEL_GRID
+            starts = _best_of(judge, starts, index, levels)
+        return starts
+
+    def rescue(self, start: Array, held: Collection[str]) -> Array:
+        """Look harder for a start, after one at which the data were impossible."""
+        chart = self.surface.chart
+        levels = np.zeros(chart.size, dtype=bool)
+        levels[list(chart.levels.values())] = True
+        starts = np.array([np.where(levels, start, start * share) for share in (1.0, 0.5, 0.0)])
+        index = chart.levels.get(self.surface.structure.main)
+        if index is not None and self.surface.structure.main in self.surface.structure.links:
+            levels = starts[:, index : index + 1] + _SHAPE_GRID
+            starts = _best_of(self.surface, starts, index, levels)
+        starts = self(starts, held, on_all_rows=True)
+        return starts[np.argmax(self.surface.likelihood.value(starts))]
+
+
+def _best_of(judge: Surface, starts: Array, index: int, candidates: Array) -> Array:
+    """Replace one coordinate of each start by the best of its row of candidates."""
+    low, high = judge.chart.box
+    trials = np.repeat(starts[:, None, :], candidates.shape[1], axis=1)
+    trials[:, :, index] = np.clip(candidates, low[index], high[index])
+    values = judge.likelihood.value(trials.reshape(-1, starts.shape[1])).reshape(candidates.shape)
+    return trials[np.arange(len(starts)), values.argmax(axis=1)]

@@ -1,0 +1,91 @@
+"""A model without its data: family, links, fixed values and zero part."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from dlreg._numerics.jets import Number
+from dlreg.families._family import Family, Values
+from dlreg.families._law import Law
+from dlreg.families._links import Link
+from dlreg.families._parameters import Between, Integer, Parameter, Reach
+from dlreg.families._wrappers import Hurdle, Inflated, Truncated
+
+# Extra zeros can trade against the family's own, so that likelihood may have several peaks.
+ZERO_PARTS: dict[str, Parameter] = {
+    "inflate": Between("inflate", reach=Reach(-32.0, 32.0)),
+    "hurdle": Between("hurdle", reach=Reach(-32.0, 32.0, walk=False)),
+}
+
+
+def parameters_of(family: Family, zero: str | None) -> tuple[Parameter, ...]:
+    """List a family's parameters, then the zero part's."""
+    return family.parameters if zero is None else (*family.parameters, ZERO_PARTS[zero])
+
+
+@dataclass(frozen=True, eq=False)
+class Structure:
+    """How linear predictors become a law.
+
+    `links` has an entry for each parameter with coefficients, in their order. `fixed` has natural
+    values. `zero` is None or a key of `ZERO_PARTS`.
+    """
+
+    family: Family
+    links: Mapping[str, Link]
+    fixed: Mapping[str, float]
+    zero: str | None = None
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        return parameters_of(self.family, self.zero)
+
+    @cached_property
+    def main(self) -> str:
+        return self.family._main.name
+
+    @cached_property
+    def integer(self) -> str | None:
+        """The name of the integer parameter, if there is one that is not fixed."""
+        free = (p.name for p in self.family.parameters if isinstance(p, Integer))
+        return next((name for name in free if name not in self.fixed), None)
+
+    @cached_property
+    def fixed_working(self) -> Values:
+        return {
+            p.name: p._checked(self.fixed[p.name]) for p in self.parameters if p.name in self.fixed
+        }
+
+    def holding(self, values: Mapping[str, float]) -> Structure:
+        """Fix more parameters."""
+        links = {name: link for name, link in self.links.items() if name not in values}
+        return replace(self, links=links, fixed={**self.fixed, **values})
+
+    def working(self, predictors: Values, integer: Any = None) -> dict[str, Number]:
+        """Give every parameter's working value."""
+        values = dict(self.fixed_working)
+        if self.integer is not None:
+            values[self.integer] = integer
+        # The main link comes last, because it may read the power.
+        for name, link in reversed(list(self.links.items())):
+            power = self.family._power(values) if link.name == "scale" else None
+            values[name] = link.to_working(predictors[name], power)
+        return values
+
+    def law(self, values: Values, exposure: Any = None, first: Any = None, end: Any = None) -> Law:
+        """Give the law of a count that is seen only if first <= Y < end."""
+        if self.zero is None:
+            law = self.family._bind(values, exposure)
+        else:
+            own = {name: value for name, value in values.items() if name != self.zero}
+            wrapper = Inflated if self.zero == "inflate" else Hurdle
+            law = wrapper(self.family._bind(own, exposure), values[self.zero])
+        if first is None and end is None:
+            return law
+        first = np.float64(0.0) if first is None else first
+        return Truncated(law, first, np.float64(np.inf) if end is None else end)

@@ -1,0 +1,248 @@
+"""A likelihood surface: climbs on it, and smaller stand-ins for it."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from dlreg._estimation.basis import Basis, Columns
+from dlreg._estimation.chart import CentredChart, Chart
+from dlreg._estimation.evaluation import integer_floor
+from dlreg._estimation.likelihood import Likelihood
+from dlreg._estimation.problem import Observations, Problem, random_rows
+from dlreg._estimation.structure import Structure
+from dlreg._numerics.jets import Array
+from dlreg._numerics.newton import Summits, ascend
+from dlreg.families._family import Landmarks
+
+MAXITER = 200
+# Weights of the barrier that keeps a climb inside a joint range, from first to last.
+_BARRIERS = (1e-1, 1e-3, 1e-5, 1e-7, 1e-9)
+
+
+@dataclass(frozen=True, eq=False)
+class Summit:
+    """Where a climb ended, with the parameters whose level it held."""
+
+    point: Array
+    value: float
+    gradient: Array
+    hessian: Array
+    gain: float
+    iterations: int
+    exhausted: bool
+    held: frozenset[str]
+
+
+class Surface:
+    """The likelihood of some rows in the chart that suits its structure."""
+
+    def __init__(
+        self,
+        structure: Structure,
+        bases: Mapping[str, Basis],
+        rows: Observations,
+        floor: float,
+        parent: Surface | None = None,
+    ) -> None:
+        self.structure, self.bases, self.rows = structure, bases, rows
+        self.maxiter: int = MAXITER if parent is None else parent.maxiter
+        self._parent = parent
+        self.mean_offsets: Mapping[str, float] = (
+            {name: rows.mean(offset) for name, offset in rows.offsets.items()}
+            if parent is None
+            else parent.mean_offsets
+        )
+        if parent is not None and all(b.size == parent.bases[n].size for n, b in bases.items()):
+            self.chart: Chart = parent.chart
+        elif _is_straight(structure) and not rows.offsets.keys() - {structure.main}:
+            self.chart = Chart(structure, bases, floor)
+        else:
+            self.chart = CentredChart(structure, bases, floor, self.landmarks, self.mean_offsets)
+
+    @classmethod
+    def of(cls, problem: Problem, maxiter: int | None = None) -> Surface:
+        floor = 0.0 if problem.structure.integer is None else integer_floor(problem)
+        surface = cls(problem.structure, problem.bases, problem.compact.observations, floor)
+        surface.maxiter = MAXITER if maxiter is None else maxiter
+        return surface
+
+    @cached_property
+    def likelihood(self) -> Likelihood:
+        return Likelihood(self.chart, self.bases, self.rows)
+
+    @cached_property
+    def landmarks(self) -> Landmarks:
+        return _landmarks(self.rows) if self._parent is None else self._parent.landmarks
+
+    @cached_property
+    def shapes(self) -> list[str]:
+        """The parameters, apart from the main one, whose level is a coordinate."""
+        main, integer = self.structure.main, self.structure.integer
+        return [name for name in self.chart.levels if name != main or name == integer]
+
+    @cached_property
+    def walked(self) -> list[str]:
+        """The shapes in which the likelihood may have several peaks."""
+        return [name for name in self.shapes if self.chart.reach(name).walk]
+
+    def climb(
+        self,
+        starts: Sequence[Array] | Array,
+        held: Sequence[Collection[str]] | None = None,
+        *,
+        tolerance: float = 1e-10,
+        maxiter: int = MAXITER,
+        rival: float | None = None,
+    ) -> list[Summit]:
+        """Climb from each start, with the levels of its `held` parameters and any integer kept."""
+        points = np.array(starts, dtype=float, ndmin=2)
+        names = [frozenset(n) for n in held] if held is not None else [frozenset()] * len(points)
+        mask = None
+        if self.structure.integer is not None or any(names):
+            mask = np.array([self.held_mask(n) for n in names])
+        end = self.ascend(
+            self.likelihood, points, mask, tolerance=tolerance, maxiter=maxiter, rival=rival
+        )
+        return [
+            Summit(*fields, held=n)  # type: ignore[misc]
+            for *fields, n in zip(*vars(end).values(), names, strict=True)
+        ]
+
+    def ascend(
+        self,
+        likelihood: Likelihood,
+        points: Array,
+        mask: Array | None,
+        *,
+        tolerance: float = 1e-10,
+        maxiter: int = MAXITER,
+        rival: float | None = None,
+    ) -> Summits:
+        """Run Newton's method, under a shrinking barrier if the family has a joint range."""
+        for barrier in _BARRIERS if self.structure.family._has_joint_range else (0.0,):
+
+            def objective(x: Array, live: Array, barrier: float = barrier) -> Any:
+                return likelihood.derivatives(
+                    x,
+                    held=None if mask is None else mask[live].all(axis=0),
+                    members=live if likelihood.varies_by_member else None,
+                    barrier=barrier,
+                )
+
+            end = ascend(
+                objective,
+                points,
+                held=mask,
+                box=self.chart.box,
+                tolerance=tolerance,
+                maxiter=min(maxiter, self.maxiter),
+                rival=rival,
+            )
+            points = end.point
+        return end
+
+    def weak_information(self, eigenvalues: Array) -> Any:
+        """Give the eigenvalue of the information below which a direction may be flat."""
+        return 0.1 + 1e-5 * eigenvalues.max(axis=-1, initial=self.rows.nobs)
+
+    def is_far(self, summit: Summit) -> bool:
+        """Tell whether the support ends so far beyond the data that it may be running away."""
+        end = self.chart.integer(summit.point)
+        return end is not None and end > 16 * (self.chart.floor + 1)
+
+    def is_ordinary(self, summit: Summit) -> bool:
+        """Tell whether a summit is clearly a maximum in every direction that it did not hold."""
+        if summit.held - {self.structure.integer} or summit.gain > 1e-8 or self.is_far(summit):
+            return False
+        free = slice(None, -1 if self.structure.integer is not None else None)
+        eigenvalues = np.linalg.eigvalsh(-summit.hessian[free, free])
+        low, high = self.chart.box
+        inside = ((low < summit.point) & (summit.point < high))[free].all()
+        return bool(inside and (eigenvalues > self.weak_information(eigenvalues)).all())
+
+    def held_mask(self, names: Collection[str]) -> Array:
+        mask = np.zeros(self.chart.size, dtype=bool)
+        mask[[self.chart.levels[name] for name in names]] = True
+        if self.structure.integer is not None:
+            mask[-1] = True
+        return mask
+
+    def take(self, rows: Array, weights: Array | None) -> Surface:
+        """Give the surface of some rows with new weights, in the same coordinates."""
+        bases = {name: basis.take(rows) for name, basis in self.bases.items()}
+        taken = replace(self.rows.take(rows), weights=weights)
+        return Surface(self.structure, bases, taken, self.chart.floor, self)
+
+    def sample(self, size: int) -> Surface:
+        """Give the surface of a fixed random sample, drawn in proportion to the weights."""
+        if size >= len(self.rows):
+            return self
+        if self.rows.weights is None:
+            return self.take(random_rows(len(self.rows), size), None)
+        return self.take(*_weighted_sample(self.rows.weights, size))
+
+    def along(self, point: Array) -> tuple[Surface, Array]:
+        """Reduce each design to its constant and its predictor at `point`.
+
+        Returns that surface, and the orthonormal matrix that maps its coordinates to these.
+        """
+        bases, lifts = {}, []
+        identity = np.eye(self.chart.size)
+        for name, basis in self.bases.items():
+            where = self.chart.slices[name]
+            mix = np.eye(basis.size)
+            if basis.columns is not None and basis.size > 2:
+                first = int(basis.has_constant)
+                slopes = point[where][first:] + 1e-100
+                mix = np.column_stack(
+                    [mix[:, :first], np.r_[np.zeros(first), slopes / np.linalg.norm(slopes)]]
+                )
+                columns = Columns(np.ascontiguousarray(basis.columns.times(mix.T)))
+                basis = Basis(columns, basis.to_coefficients @ mix, basis.has_constant)
+            bases[name] = basis
+            lifts.append(identity[:, where] @ mix)
+        if self.structure.integer is not None:
+            lifts.append(identity[:, -1:])
+        return Surface(self.structure, bases, self.rows, self.chart.floor, self), np.hstack(lifts)
+
+
+def _is_straight(structure: Structure) -> bool:
+    """Tell whether the main predictor is log time and no shape needs a walk, as in plain DW."""
+    return structure.integer is None and all(
+        link.name == "scale"
+        if name == structure.main
+        else link.is_linear and not link.parameter.reach.walk
+        for name, link in structure.links.items()
+    )
+
+
+def _weighted_sample(weights: Array, size: int) -> tuple[Array, Array]:
+    """Pick rows in proportion to their weights, and say how often each was picked."""
+    cumulative = np.cumsum(weights)
+    marks = (random_rows(1000 * size, size) + 0.5) * (cumulative[-1] / (1000 * size))
+    rows, counts = np.unique(np.searchsorted(cumulative, marks), return_counts=True)
+    return rows, counts.astype(float)
+
+
+def _landmarks(rows: Observations) -> Landmarks:
+    """Find the median of the times known to be passed, and the share of lives that end by then."""
+    exposure = 1.0 if rows.exposure is None else rows.exposure
+    largest = float((np.maximum(rows.lower, 1.0) / exposure).max())
+    if len(rows) > 4096:
+        rows = rows.take(random_rows(len(rows), 4096))
+        exposure = 1.0 if rows.exposure is None else rows.exposure
+    weights = np.ones(len(rows)) if rows.weights is None else rows.weights
+    ends = rows.upper / exposure
+    order = np.argsort(ends)
+    ended = np.cumsum(weights[order] * (ends[order] < np.inf))
+    # The centre stays below the largest count, where a bounded support may end.
+    centre = min(float(ends[order[np.searchsorted(ended, 0.5 * ended[-1])]]), largest)
+    if rows.lower.max() == 0:
+        centre *= 0.5
+    share = (weights @ (ends <= centre * (1 + 1e-12)) + 0.5) / (weights.sum() + 1)
+    return Landmarks(np.log(centre), np.log(share / (1 - share)), np.log(largest))

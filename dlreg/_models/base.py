@@ -1,0 +1,477 @@
+"""The model class that every family shares."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+from statsmodels.base.model import GenericLikelihoodModel
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from dlreg._design import (
+    ROW_OPTIONS,
+    Design,
+    Sample,
+    capture_environment,
+    sample_from_arrays,
+    sample_from_formula,
+)
+from dlreg._distribution import moments
+from dlreg._distribution.frozen import Distribution, freeze
+from dlreg._estimation import evaluation
+from dlreg._estimation.basis import is_constant
+from dlreg._estimation.problem import Problem
+from dlreg._estimation.search import search
+from dlreg._estimation.structure import Structure
+from dlreg._exceptions import BoundaryWarning, UnknownKeywordError, unknown_name, warn
+from dlreg._inference import covariance
+from dlreg._inference.fit import Covariance, DataRemovedError, Fit, FittedData
+from dlreg._models import optimizers
+from dlreg._models.data import LabelledData
+from dlreg._models.options import make_problem, make_structure, other_designs
+from dlreg._models.results import DiscreteLifetimeResults, DiscreteLifetimeResultsWrapper
+from dlreg._numerics.jets import Array
+from dlreg.families import _nesting
+from dlreg.families._family import Family
+
+_SHARED_KEYWORDS = ("links", "fixed", "zero", *ROW_OPTIONS, "missing")
+_FIT_KEYWORDS = ("start_params", "method", "maxiter", "disp", "cov_type", "cov_kwds", "use_t")
+# statsmodels' users pass these out of habit, and they change nothing here.
+_IDLE_FIT_KEYWORDS = ("full_output", "skip_hessian")
+_OWN_METHOD = "search"
+
+
+class DiscreteLifetimeModel(GenericLikelihoodModel):
+    """Regression for counts from a discrete lifetime family.
+
+    Each family is a subclass that sets `family`. Most users build one with `from_formula`, which
+    describes the options in full.
+
+    Parameters
+    ----------
+    endog : array_like
+        The counts.
+    exog : array_like, optional
+        The design of the main parameter. No constant is added. The default is an intercept.
+    exog_params : dict, optional
+        A design for any other parameter, or for the zero part, by name.
+    links, fixed, zero
+        As in `from_formula`.
+    status, endog_upper, truncation, truncation_upper, freq_weights, exposure, offset
+        As in `from_formula`, each a scalar, an array or a Series.
+    missing : {"none", "drop", "raise"}, default "none"
+        Whether to drop rows with a missing value. Otherwise they raise an error.
+
+    Attributes
+    ----------
+    family : Family
+        The declaration, such as ``Discretized(Weibull(), Exponentiated("gamma"))``.
+
+    Examples
+    --------
+    >>> class DAPTWLomax(dlreg.DiscreteLifetimeModel):
+    ...     family = Discretized(Lomax(), OddWeibull("theta"), AlphaPower("alpha"))
+    """
+
+    family: ClassVar[Family]
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        if "family" in vars(cls):
+            if not isinstance(cls.family, Family):
+                raise TypeError(f"{cls.__name__}.family must be a Discretized(baseline, ...).")
+            _nesting.register(cls.__name__, cls.family)
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        *,
+        exog_params: Mapping[str, Any] | None = None,
+        links: Mapping[str, Any] | None = None,
+        fixed: Mapping[str, float] | None = None,
+        zero: str | None = None,
+        status: Any = None,
+        endog_upper: Any = None,
+        truncation: Any = None,
+        truncation_upper: Any = None,
+        freq_weights: Any = None,
+        exposure: Any = None,
+        offset: Any = None,
+        missing: str = "none",
+        **unknown: Any,
+    ) -> None:
+        _refuse_keywords(unknown, ("exog", "exog_params", *_SHARED_KEYWORDS))
+        structure = make_structure(self._declared_family(), links, fixed, zero)
+        options = status, endog_upper, truncation, truncation_upper, freq_weights, exposure, offset
+        sample = sample_from_arrays(
+            endog,
+            exog,
+            main=structure.main,
+            exog_params=other_designs(structure, exog_params, "exog_params", None),
+            row_options=dict(zip(ROW_OPTIONS, options, strict=True)),
+            missing=missing,
+        )
+        self._set_up(structure, sample)
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        subset: Any = None,
+        *,
+        formulas: Mapping[str, str] | None = None,
+        links: Mapping[str, Any] | None = None,
+        fixed: Mapping[str, float] | None = None,
+        zero: str | None = None,
+        status: Any = None,
+        endog_upper: Any = None,
+        truncation: Any = None,
+        truncation_upper: Any = None,
+        freq_weights: Any = None,
+        exposure: Any = None,
+        offset: Any = None,
+        missing: str = "drop",
+        eval_env: Any = 0,
+        **unknown: Any,
+    ) -> DiscreteLifetimeModel:
+        """Build a model from a formula.
+
+        The seven options from `status` to `offset` each take a column name, a scalar, an array as
+        long as `data`, or a Series, which is aligned by its index.
+
+        Parameters
+        ----------
+        formula : str
+            A patsy formula, whose right side drives the main parameter.
+        data : DataFrame or dict
+            A pandas or polars frame. It is never changed.
+        subset : array_like, optional
+            A boolean mask, or the index labels of the rows to use.
+        formulas : dict, optional
+            A right side for any other parameter, such as ``{"alpha": "~ sex"}``, or for the zero
+            part under the key ``"inflate"`` or ``"hurdle"``. The default is ``"~ 1"``.
+        links : dict, optional
+            A link for any parameter: ``"scale"``, ``"logit"``, ``"loglog"``, ``"log"``,
+            ``"neglog"``, ``"identity"``, ``"probit"``, ``"cloglog"``, or a statsmodels link.
+        fixed : dict, optional
+            Parameters to hold, at values on their natural scale.
+        zero : {"inflate", "hurdle"}, optional
+            Add a logit model for an extra zero, or for P(Y > 0).
+        status : optional
+            1 where Y = y was observed, and 0 where only Y >= y is known.
+        endog_upper : optional
+            Only y <= Y <= endog_upper is known. It may be ``inf``.
+        truncation, truncation_upper : optional
+            A row could be sampled only if truncation < Y <= truncation_upper. A truncation of 0
+            removes the zeros, and -1 is none.
+        freq_weights : optional
+            How many rows each row stands for.
+        exposure : optional
+            Multiplies the continuous lifetime, or the mean of Poisson and NB.
+        offset : optional
+            Added to the main linear predictor.
+        missing : {"drop", "raise"}, default "drop"
+            What to do with a row in which anything that the model uses is missing.
+        eval_env : int or dict, default 0
+            How many frames above the caller to look up a formula's names, or a namespace.
+
+        Returns
+        -------
+        DiscreteLifetimeModel
+        """
+        _refuse_keywords(unknown, ("subset", "formulas", *_SHARED_KEYWORDS, "eval_env"))
+        structure = make_structure(cls._declared_family(), links, fixed, zero)
+        options = status, endog_upper, truncation, truncation_upper, freq_weights, exposure, offset
+        sample = sample_from_formula(
+            formula,
+            data,
+            main=structure.main,
+            formulas=other_designs(structure, formulas, "formulas", "~ 1"),
+            subset=subset,
+            row_options=dict(zip(ROW_OPTIONS, options, strict=True)),
+            missing=missing,
+            eval_env=capture_environment(eval_env, 0),
+        )
+        model = cls.__new__(cls)
+        model._set_up(structure, sample)
+        return model
+
+    @classmethod
+    def dist(cls, *args: Any, **params: Any) -> Distribution:
+        """Freeze the family at given parameters.
+
+        Parameters
+        ----------
+        *args, **params : array_like
+            Every parameter on its natural scale, by name or in the family's order. They broadcast.
+
+        Returns
+        -------
+        Distribution
+            It has scipy's methods, and the hazards of a lifetime.
+        """
+        return freeze(cls._declared_family(), cls.__name__, *args, **params)
+
+    @classmethod
+    def _declared_family(cls) -> Family:
+        if not hasattr(cls, "family"):
+            raise TypeError(
+                f"{cls.__name__} has no family. Use a class such as dlreg.DW, or subclass it and "
+                "set family = Discretized(...)."
+            )
+        return cls.family
+
+    def _set_up(self, structure: Structure, sample: Sample) -> None:
+        with np.errstate(all="ignore"):
+            problem = make_problem(type(self).__name__, structure, sample)
+            problem.bases  # noqa: B018  (refuses collinear columns before any fit)
+        data = FittedData(sample, problem)
+        nobs = problem.observations.nobs
+        self._attach(structure, sample.design, sample.response_name, sample.formula, nobs, data)
+
+    def _attach(
+        self,
+        structure: Structure,
+        design: Design,
+        response: str,
+        formula: str | None,
+        nobs: float,
+        data: FittedData | None,
+    ) -> None:
+        """Set every attribute. `data` is None for the model of a result whose data is removed."""
+        self._structure, self._design, self._fitted_data = structure, design, data
+        labels = [label for name in structure.links for label in design.labels(name)]
+        sample = None if data is None else data.sample
+        self.data = LabelledData(response, labels, sample)
+        super().__init__(self.data.endog, hasconst=False)
+        if formula is not None:
+            self.formula = self.data.formula = formula
+        self.nobs = int(nobs) if nobs == int(nobs) else nobs
+        self.nparams = len(labels)
+        has_main = structure.main in structure.links
+        self.k_extra = len(labels) - has_main * len(design.columns[structure.main])
+        self.df_resid = nobs - len(labels) - (structure.integer is not None)
+        self.df_model = float(max(len(labels) - len(structure.links), 0))
+        if data is not None and has_main:
+            self.k_constant = int(data.problem.bases[structure.main].has_constant)
+        for name in ("exposure", "offset", "truncation", "truncation_upper"):
+            setattr(self, name, getattr(sample, name, None))
+        self.freq_weights = getattr(sample, "weights", None)
+
+    def _handle_data(self, *args: Any, **kwargs: Any) -> LabelledData:
+        return self.data
+
+    def initialize(self) -> None:
+        """Do nothing. statsmodels would take the rank of the design, which is already known."""
+
+    @property
+    def _data(self) -> FittedData:
+        if self._fitted_data is None:
+            raise DataRemovedError("This needs the data, which remove_data() has dropped.")
+        return self._fitted_data
+
+    def fit(
+        self,
+        start_params: Any = None,
+        method: str | None = _OWN_METHOD,
+        maxiter: int | None = None,
+        disp: bool = False,
+        cov_type: str = "nonrobust",
+        cov_kwds: Mapping[str, Any] | None = None,
+        use_t: bool | None = False,
+        **options: Any,
+    ) -> DiscreteLifetimeResultsWrapper:
+        """Find the maximum of the likelihood, or the limit at which it is highest.
+
+        Parameters
+        ----------
+        start_params : array_like, Series or dict, optional
+            Coefficients from which to climb, in place of the global search.
+        method : str, default "search"
+            The name of a statsmodels optimiser, such as ``"bfgs"``, ``"nm"`` or ``"newton"``,
+            lets that take the first climb. The search finishes from there.
+        maxiter : int, optional
+            The most iterations of a climb. With 0, the result is at `start_params`.
+        disp : bool, default False
+            Print one line on the outcome.
+        cov_type : {"nonrobust", "expected", "HC0", "HC1", "cluster", "HAC"}
+            The default is the inverse of the observed information.
+        cov_kwds : dict, optional
+            ``groups`` for clusters, ``maxlags`` for HAC, and ``use_correction`` for either.
+        use_t : bool, default False
+            Use the t and F laws in place of the normal and chi-square.
+        **options
+            Options of a statsmodels optimiser, such as ``gtol``.
+
+        Returns
+        -------
+        DiscreteLifetimeResults
+
+        Warns
+        -----
+        BoundaryWarning
+            If the likelihood is highest at a limit.
+        ConvergenceWarning
+            If the climb stopped before a maximum.
+        """
+        method = _OWN_METHOD if method is None else str(method).lower()
+        if method != _OWN_METHOD and method not in optimizers.METHODS:
+            raise ValueError(unknown_name("method", method, [_OWN_METHOD, *optimizers.METHODS]))
+        options = {k: v for k, v in options.items() if k not in _IDLE_FIT_KEYWORDS}
+        accepted = optimizers.METHODS.get(method, ())
+        _refuse_keywords(options.keys() - set(accepted), (*_FIT_KEYWORDS, *accepted))
+        if maxiter is not None and not (isinstance(maxiter, int | np.integer) and maxiter >= 0):
+            raise ValueError(f"maxiter must be a whole number, at least 0, not {maxiter!r}.")
+        data = self._data
+        request = covariance.check_request(data, cov_type, cov_kwds, bool(use_t))
+        estimate = search(
+            data.problem,
+            None if start_params is None else self._coefficients(start_params, "start_params"),
+            maxiter=maxiter,
+            first_leg=None
+            if method == _OWN_METHOD
+            else optimizers.first_leg(method, maxiter, options),
+        )
+        fit = Fit(
+            type(self).__name__,
+            self._structure,
+            self._design,
+            estimate,
+            Covariance(),
+            self.nobs,
+            data,
+        )
+        fit = covariance.applied(fit, request)
+        if estimate.boundary is not None:
+            warn(estimate.boundary, BoundaryWarning)
+        elif not estimate.converged:
+            warn(
+                "The climb stopped before a maximum, so the estimates and their errors are not "
+                "reliable. Raise maxiter or leave out start_params, or try a smaller model.",
+                ConvergenceWarning,
+            )
+        if disp:
+            outcome = "converged" if estimate.converged else "did not converge"
+            print(f"{fit.name} {outcome}: llf {estimate.llf:.6f}, {estimate.iterations} iterations")
+        return DiscreteLifetimeResultsWrapper(DiscreteLifetimeResults(self, fit, method))
+
+    def _coefficients(self, params: Any, what: str = "params") -> Array:
+        """Read coefficients, by label if they have labels."""
+        labels = self.exog_names
+        if isinstance(params, Mapping):
+            params = pd.Series(params)
+        if isinstance(params, pd.Series) and not pd.api.types.is_integer_dtype(params.index):
+            if sorted(map(str, params.index)) != sorted(labels):
+                raise ValueError(f"{what} must have the labels {labels}, not {list(params.index)}.")
+            params = params[labels]
+        values = np.array(params, dtype=float, ndmin=1)
+        if values.shape != (len(labels),):
+            raise ValueError(f"{what} must have {len(labels)} values, one for each of {labels}.")
+        return values
+
+    def _evaluate(self, function: Any, params: Any, *args: Any) -> Any:
+        problem: Problem = self._data.problem
+        params = self._coefficients(params)
+        with np.errstate(all="ignore"):
+            return function(problem, params, evaluation.best_integer(problem, params), *args)
+
+    def _weighted(self, by_row: Array) -> Array:
+        weights = self.freq_weights
+        return by_row if weights is None else (np.where(weights > 0, by_row.T, 0.0) * weights).T
+
+    def loglike(self, params: Any) -> float:
+        """Give the log-likelihood.
+
+        Here and in the derivatives, a free integer `a` is at its best value for `params`.
+
+        Parameters
+        ----------
+        params : array_like
+            Coefficients, on the link scale.
+
+        Returns
+        -------
+        float
+        """
+        return self._evaluate(evaluation.log_likelihood, params)
+
+    def loglikeobs(self, params: Any) -> Array:
+        """Give each row's part of `loglike`, its weight included."""
+        return self._weighted(self._evaluate(evaluation.row_log_likelihoods, params))
+
+    def nloglikeobs(self, params: Any) -> Array:
+        """Give minus `loglikeobs`."""
+        return -self.loglikeobs(params)
+
+    def score(self, params: Any) -> Array:
+        """Give the exact gradient of `loglike`."""
+        return self._evaluate(evaluation.derivatives, params, 1)[0]
+
+    def score_obs(self, params: Any) -> Array:
+        """Give each row's part of `score`, its weight included."""
+        return self._weighted(self._evaluate(evaluation.row_scores, params))
+
+    def hessian(self, params: Any) -> Array:
+        """Give the exact second derivatives of `loglike`."""
+        return self._evaluate(evaluation.derivatives, params, 2)[1]
+
+    def information(self, params: Any) -> Array:
+        """Give the observed information, which is minus `hessian`."""
+        return -self.hessian(params)
+
+    def expandparams(self, params: Any) -> Array:
+        """Raise NotImplementedError. Parameters are held with ``fixed=``."""
+        raise NotImplementedError("Hold parameters with fixed= when you build the model.")
+
+    reduceparams = expandparams
+
+    def predict(self, params: Any, exog: Any = None) -> Array:
+        """Give means at any coefficients. The results' own `predict` does much more.
+
+        Parameters
+        ----------
+        params : array_like
+            Coefficients, on the link scale.
+        exog : array_like, optional
+            Rows of the main design. The default is the fitted rows.
+
+        Returns
+        -------
+        ndarray
+
+        Raises
+        ------
+        ValueError
+            If new rows would need another design or a row option as well.
+        """
+        params, structure, problem = self._coefficients(params), self._structure, self._data.problem
+        rows, matrices = problem.observations, dict(problem.matrices)
+        count = len(rows)
+        if exog is not None:
+            needs = [n for n, m in matrices.items() if n != structure.main and not is_constant(m)]
+            needs += self._design.sources
+            if needs:
+                raise ValueError(
+                    f"model.predict takes the main design alone, but this model also needs "
+                    f"{', '.join(needs)}. Call predict on the results, with raw columns."
+                )
+            exog = np.asarray(exog, dtype=float).reshape(-1, self.exog.shape[1])
+            matrices = {n: exog if n == structure.main else m[:1] for n, m in matrices.items()}
+            count = len(exog)
+        with np.errstate(all="ignore"):
+            predictors = {
+                name: matrices[name] @ params[where] + rows.offsets.get(name, 0.0)
+                for name, where in problem.slices.items()
+            }
+            values = structure.working(predictors, evaluation.best_integer(problem, params))
+            law = structure.law(values, rows.exposure, rows.first, rows.end)
+            return np.array(np.broadcast_to(moments.mean(law), count))
+
+
+def _refuse_keywords(unknown: Any, valid: tuple[str, ...]) -> None:
+    for name in unknown:
+        raise UnknownKeywordError(unknown_name("keyword", name, valid))

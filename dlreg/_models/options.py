@@ -1,0 +1,171 @@
+"""Checks the options that shape a model: links, fixed, zero, and which parameters have formulas."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from statsmodels.genmod.families import links as statsmodels_links
+
+from dlreg._design import Sample
+from dlreg._estimation.basis import is_constant
+from dlreg._estimation.problem import Observations, Problem
+from dlreg._estimation.structure import ZERO_PARTS, Structure, parameters_of
+from dlreg._exceptions import unknown_name
+from dlreg._inference.fit import seen_range
+from dlreg.families._family import Family
+from dlreg.families._links import ForeignLink, Link, link_names
+from dlreg.families._parameters import Integer, Parameter
+
+# By exact type, since Probit, LogLog and CLogLog subclass Logit. statsmodels' own versions clip.
+_OWN_VERSIONS = {
+    getattr(statsmodels_links, spelling): name.lower()
+    for name in ("Logit", "Probit", "LogLog", "CLogLog", "Log", "Identity")
+    for spelling in (name, name.lower())
+    if hasattr(statsmodels_links, spelling)
+}
+
+
+def make_structure(family: Family, links: Any, fixed: Any, zero: Any) -> Structure:
+    """Check the options, and give every estimated parameter its link."""
+    if zero is not None and not (isinstance(zero, str) and zero in ZERO_PARTS):
+        raise ValueError(unknown_name("zero part", zero, ZERO_PARTS))
+    parameters = {p.name: p for p in parameters_of(family, zero)}
+    fixed = by_parameter(fixed, "fixed", parameters)
+    for name, value in fixed.items():
+        if np.ndim(parameters[name]._checked(value)):
+            raise ValueError(f"fixed[{name!r}] must be one number. For values by row, use offset.")
+    links = by_parameter(links, "links", parameters)
+    estimated = [n for n, p in parameters.items() if n not in fixed and not isinstance(p, Integer)]
+    for name in links.keys() - estimated:
+        raise ValueError(f"{name} {_why_no_coefficient(name, fixed)}, so it takes no link.")
+    resolved = {
+        name: make_link(family, parameters[name], links[name])
+        if name in links
+        else default_link(family, parameters[name])
+        for name in estimated
+    }
+    structure = Structure(family, resolved, {n: float(v) for n, v in fixed.items()}, zero)
+    if all(p.name in fixed for p in family.parameters):
+        with np.errstate(all="ignore"):
+            family._check_joint_range(structure.fixed_working)
+    return structure
+
+
+def by_parameter(given: Any, option: str, valid: Mapping[str, Any]) -> dict[str, Any]:
+    """Check that an option maps names of parameters to something."""
+    if given is None:
+        return {}
+    if not hasattr(given, "items"):
+        raise ValueError(f"{option} must be a dict with keys among {list(valid)}, not {given!r}.")
+    for name in dict(given.items()):
+        if name in ZERO_PARTS and name not in valid:
+            raise ValueError(f"{option} has the key {name!r}, which needs zero={name!r}.")
+        if name not in valid:
+            raise ValueError(unknown_name(f"parameter in {option},", name, valid))
+    return dict(given.items())
+
+
+def _why_no_coefficient(name: str, fixed: Mapping[str, Any]) -> str:
+    return "is fixed" if name in fixed else "is a whole number without a coefficient"
+
+
+def default_link(family: Family, parameter: Parameter) -> Link:
+    """Give a parameter's own link. `scale` is for a main parameter, and otherwise `loglog`."""
+    if parameter.link == "scale":
+        return Link("scale" if parameter is family._main else "loglog", parameter)
+    return make_link(family, parameter, parameter.link)
+
+
+def make_link(family: Family, parameter: Parameter, link: Any) -> Link:
+    """Resolve a link's name, or a statsmodels link."""
+    if isinstance(link, type) and issubclass(link, statsmodels_links.Link):
+        link = link()
+    if isinstance(link, statsmodels_links.Link) and type(link) not in _OWN_VERSIONS:
+        return ForeignLink(type(link).__name__, parameter, link)
+    name = link if isinstance(link, str) else _OWN_VERSIONS.get(type(link), link)
+    valid = link_names(parameter, name == "scale" and _takes_scale(family, parameter))
+    if not isinstance(name, str) or name not in valid:
+        valid = link_names(parameter, _takes_scale(family, parameter))
+        raise ValueError(unknown_name(f"link for {parameter.name},", name, valid))
+    return Link(name, parameter)
+
+
+def _takes_scale(family: Family, parameter: Parameter) -> bool:
+    return parameter is family._main and family._has_scale_link
+
+
+def other_designs(structure: Structure, given: Any, option: str, default: Any) -> dict[str, Any]:
+    """Give a formula or a matrix for every estimated parameter but the main one."""
+    given = by_parameter(given, option, {p.name: p for p in structure.parameters})
+    for name in given:
+        if name not in structure.links:
+            why = _why_no_coefficient(name, structure.fixed)
+            raise ValueError(f"{name} {why}, so it takes no entry in {option}.")
+        if name == structure.main:
+            place = "the right side of formula" if option == "formulas" else "exog"
+            raise ValueError(f"{name} is the main parameter. Give its covariates as {place}.")
+    return {name: given.get(name, default) for name in structure.links if name != structure.main}
+
+
+def make_problem(name: str, structure: Structure, sample: Sample) -> Problem:
+    """Join a structure to its rows, and refuse those that do not go together."""
+    _check_options(name, structure, sample)
+    lower, upper = sample.y, (sample.y if sample.upper is None else sample.upper) + 1
+    first, end = seen_range(sample)
+    if sample.upper is not None:
+        lower = lower if first is None else np.maximum(lower, first)
+        upper = upper if end is None else np.minimum(upper, end)
+    offsets = {} if sample.offset is None else {structure.main: sample.offset}
+    observations = Observations(lower, upper, first, end, sample.weights, sample.exposure, offsets)
+    problem = Problem(
+        structure,
+        {name: sample.matrices[name] for name in structure.links},
+        {name: sample.design.labels(name) for name in structure.links},
+        observations,
+    )
+    _check_rows(problem, sample)
+    return problem
+
+
+def _check_options(name: str, structure: Structure, sample: Sample) -> None:
+    main, matrix = structure.main, sample.matrices[structure.main]
+    if main not in structure.links:
+        why = _why_no_coefficient(main, structure.fixed)
+        if matrix.shape[1] and not is_constant(matrix):
+            raise ValueError(
+                f"{name} takes no covariates here, because its main parameter {main} {why}. "
+                f"Use '{sample.response_name} ~ 1'."
+            )
+        if sample.offset is not None:
+            raise ValueError(f"{name} takes no offset here, because {main} {why}. Remove it.")
+    if sample.exposure is not None and structure.family._refuses_exposure:
+        raise ValueError(
+            f"{name} takes no exposure: {structure.family._refuses_exposure}. Use an offset, or "
+            "the logarithm of the exposure as a covariate."
+        )
+
+
+def _check_rows(problem: Problem, sample: Sample) -> None:
+    structure, rows = problem.structure, problem.observations
+    used = slice(None) if rows.weights is None else rows.weights > 0
+    if problem.parameter_count > rows.nobs:
+        raise ValueError(
+            f"The model has {problem.parameter_count} parameters but only {rows.nobs:g} rows. "
+            "Remove terms, or hold parameters with fixed=."
+        )
+    if structure.zero and rows.first is not None and (rows.first[used] > 0).all():
+        raise ValueError(
+            f"zero={structure.zero!r} needs rows that could have been zero, but truncation rules "
+            "out zero in every row. Remove one of the two options."
+        )
+    for parameter in structure.parameters:
+        end = structure.fixed.get(parameter.name)
+        if isinstance(parameter, Integer) and end is not None and rows.lower[used].max() >= end:
+            beyond = np.flatnonzero(rows.lower >= end)[:5]
+            raise ValueError(
+                f"With {parameter.name} = {end:g} counts end at {end - 1:g}, but "
+                f"{sample.response_name!r} is larger in rows {sample.index[beyond].tolist()}. "
+                f"Fix {parameter.name} above {rows.lower[used].max():g}, or leave it free."
+            )

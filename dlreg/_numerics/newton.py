@@ -1,0 +1,155 @@
+"""Trust-region Newton ascent for a batch of small problems."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from dlreg._numerics.jets import Array
+
+# Maps points (batch by coordinates), and their numbers in the batch, to values, gradients and
+# Hessians.
+Objective = Callable[[Array, Array], tuple[Array, Array, Array]]
+
+_FIRST_RADIUS = 2.0
+# A Newton step this short is as good as exact, and is taken without another evaluation.
+_LAST_STEP = 1e-6
+# A climb that trails the best may stop once this share of its deficit is all it can gain.
+_HOPELESS = 3e-3
+
+
+@dataclass
+class Summits:
+    """Where each climb ended. `gain` is what a further step of length 1 promises."""
+
+    point: Array
+    value: Array
+    gradient: Array
+    hessian: Array
+    gain: Array
+    iterations: Array
+    exhausted: Array
+
+
+def ascend(
+    objective: Objective,
+    starts: Array,
+    *,
+    held: Array | None = None,
+    box: tuple[Array, Array] | None = None,
+    tolerance: float = 1e-10,
+    maxiter: int = 200,
+    rival: float | None = None,
+) -> Summits:
+    """Maximise from each start, leaving `held` coordinates alone and staying inside `box`.
+
+    A point with anything not finite counts as infinitely bad. With a `rival` value, climbs that
+    can catch neither it nor one another stop early.
+    """
+    count = len(starts)
+    live = np.arange(count)
+    x = np.array(starts, dtype=float)
+    f, g, h = _evaluate(objective, x, live)
+    end = Summits(x, f, g, h, np.full(count, np.inf), np.zeros(count, int), np.zeros(count, bool))
+    radius = np.full(count, _FIRST_RADIUS)
+    for iteration in range(maxiter + 1):
+        pinned = None if held is None else held[live]
+        if box is not None and ((x <= box[0]) | (x >= box[1])).any():
+            outward = ((x <= box[0]) & (g <= 0)) | ((x >= box[1]) & (g >= 0))
+            pinned = outward if pinned is None else pinned | outward
+        goal = np.maximum(tolerance, 4e-16 * np.abs(f))
+        step, predicted, gain = _propose(g, h, pinned, radius, goal)
+        length = np.abs(step).max(axis=1, initial=0.0)
+        if rival is not None:
+            rival = max(rival, f.max())
+            goal = np.maximum(goal, _HOPELESS * (rival - f))
+        exact = (length < _LAST_STEP) & (predicted == gain)
+        done = exact | ~(gain > goal) | (predicted < 1e-3 * tolerance)
+        if iteration == maxiter:
+            end.exhausted[live] = ~done
+            done[:] = True
+        if done.any():
+            finish = done & (length < 100 * _LAST_STEP) & (predicted == gain) & (gain < 1e-4)
+            finish &= maxiter > 0
+            ended = live[done]
+            end.point[ended] = (x + step * finish[:, None])[done]
+            end.value[ended] = (f + predicted * finish)[done]
+            end.gradient[ended], end.hessian[ended] = g[done], h[done]
+            end.gain[ended], end.iterations[ended] = (gain * ~finish)[done], iteration
+            if len(ended) == len(live):
+                break
+            live, x, f, g, h, step, predicted, radius = (
+                a[~done] for a in (live, x, f, g, h, step, predicted, radius)
+            )
+        trial = x + step
+        if box is not None:
+            trial = np.minimum(np.maximum(trial, box[0]), box[1])
+        f_new, g_new, h_new = _evaluate(objective, trial, live)
+        rounding = 1e-14 * np.abs(f)
+        ratio = (f_new - f + rounding) / predicted
+        size = np.sqrt((step * step).sum(axis=1))
+        radius = np.where(ratio > 0.75, np.maximum(radius, 2 * size), radius)
+        radius = np.where(ratio > 0.25, radius, 0.25 * np.minimum(size, radius))
+        better = ratio > 0
+        if better.all():
+            x, f, g, h = trial, f_new, g_new, h_new
+        else:
+            x, f = np.where(better[:, None], trial, x), np.where(better, f_new, f)
+            g, h = np.where(better[:, None], g_new, g), np.where(better[:, None, None], h_new, h)
+    return end
+
+
+def _evaluate(objective: Objective, x: Array, live: Array) -> tuple[Array, Array, Array]:
+    f, g, h = objective(x, live)
+    sound = np.isfinite(f + g.sum(axis=1) + h.sum(axis=(1, 2)))
+    if not sound.all():
+        f[~sound], g[~sound], h[~sound] = -np.inf, 0.0, 0.0
+    return f, g, h
+
+
+def _propose(
+    g: Array, h: Array, pinned: Array | None, radius: Array, goal: Array
+) -> tuple[Array, Array, Array]:
+    """Give each step, its predicted gain, and the gain within a radius of at least 1."""
+    curvature = -h
+    if pinned is not None:
+        free = ~pinned
+        g = g * free
+        curvature *= free[:, :, None] & free[:, None, :]
+        curvature.reshape(len(g), -1)[:, :: g.shape[1] + 1] += pinned
+    try:
+        np.linalg.cholesky(curvature)
+        step = np.linalg.solve(curvature, g[:, :, None])[:, :, 0]
+    except np.linalg.LinAlgError:
+        step, predicted, gain = _boxed_steps(g, curvature, radius, goal)
+    else:
+        gain = predicted = 0.5 * (step * g).sum(axis=1)
+        far = ~((step * step).sum(axis=1) <= radius * radius)
+        if far.any():
+            gain = gain.copy()
+            step[far], predicted[far], gain[far] = _boxed_steps(
+                g[far], curvature[far], radius[far], goal[far]
+            )
+    return step if pinned is None else step * free, predicted, gain
+
+
+def _boxed_steps(
+    g: Array, curvature: Array, radius: Array, goal: Array
+) -> tuple[Array, Array, Array]:
+    """Maximise the quadratic model in a cube along its eigenvectors, where it separates."""
+    eigenvalues, vectors = np.linalg.eigh(curvature)
+    slopes = (g[:, None, :] @ vectors)[:, 0]
+    pull = np.abs(slopes)
+    reach = np.where(eigenvalues > 0, pull / eigenvalues, np.inf)
+
+    def gains(lengths: Array) -> Array:
+        return lengths * (pull - 0.5 * eigenvalues * lengths)
+
+    available = gains(np.minimum(reach, np.maximum(radius, 1.0)[:, None]))
+    # A direction that is flat and offers nothing is left alone, or rounding would steer it.
+    idle = (reach > 1e-2) & (available < (0.1 / g.shape[1]) * goal[:, None])
+    lengths = np.where(idle, 0.0, np.minimum(reach, radius[:, None]))
+    step = (vectors @ np.copysign(lengths, slopes)[:, :, None])[:, :, 0]
+    return step, gains(lengths).sum(axis=1), np.where(idle, 0.0, available).sum(axis=1)
