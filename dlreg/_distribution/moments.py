@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from dlreg._distribution.blocks import Operand, common_shape, is_missing, shared
-from dlreg._distribution.probabilities import log_mass
+from dlreg._distribution.probabilities import HUGE_COUNT, log_mass
 from dlreg._distribution.quantiles import ppf
 from dlreg._distribution.series import series
 from dlreg._numerics.jets import Number, linear, where
@@ -138,8 +138,14 @@ def mass_sum(
     centre = centre if parity is None else centre + (centre + parity) % 2
     above = np.where(skip, 0.0, np.floor((upper - centre) / step) + 1)
     below = np.where(skip, 0.0, np.floor((centre - lower) / step))
-    total = series(summand, [law, *operands], centre, above, step=step, visit=visit)
-    return total + series(summand, [law, *operands], centre - step, below, step=-step, visit=visit)
+    # Steps down from a huge median cannot land on the small counts, so half are walked upward.
+    early = np.where(centre >= HUGE_COUNT, np.floor(below / 2), 0.0)
+    first = lower if parity is None else lower + (lower + parity) % 2
+    runs = (centre, above, step), (centre - step, below - early, -step), (first, early, step)
+    return sum(
+        series(summand, [law, *operands], start, count, step=stride, visit=visit)
+        for start, count, stride in runs
+    )
 
 
 @np.errstate(all="ignore")

@@ -15,6 +15,8 @@ from dlreg.families._wrappers import Wrapper
 
 # A cell with less than this share of the smaller tail is integrated instead of differenced.
 _LOG_NARROW = np.log(1e-3)
+# Beyond these log odds a tail is the inner tail to a power, as far as its logarithm can tell.
+_PURE_POWER = 1e18
 _GAUSS_NODES = 0.5 + np.array([-1, 1]) / np.sqrt(12)
 
 
@@ -57,7 +59,10 @@ class OrderStatistic(Wrapper):
 
 def _beta_log_tails(log_odds: Number, a: Any, b: Any) -> tuple[Number, Number]:
     """Give both log tails of the beta distribution at the point with these log odds."""
-    w, log_a, log_b = value_of(log_odds), np.log(a), np.log(b)
-    end = np.isinf(w)
+    log_a, log_b = np.log(a), np.log(b)
+    end = np.abs(value_of(log_odds)) > _PURE_POWER
     below, above = beta_log_tails(where(end, 0.0, log_odds) + (log_b - log_a), log_a, log_b)
-    return where(end, np.minimum(w, 0.0), below), where(end, np.minimum(-w, 0.0), above)
+    return (
+        where(end, a * np.minimum(log_odds, 0.0), below),
+        where(end, b * np.minimum(-log_odds, 0.0), above),
+    )

@@ -11,7 +11,7 @@ from dlreg._numerics.scales import log1mexp
 from dlreg.families._law import Law
 
 # From here on, y + 1 is not reliably another float.
-_HUGE_COUNT = 2.0**52
+HUGE_COUNT = 2.0**52
 # Below this log tail, subtracting it from a log mass costs too many digits.
 DEEP_TAIL = -100.0
 # A window spans this share of the distance over which a log tail bends.
@@ -44,7 +44,7 @@ def _probability(log_p: Any) -> Array:
 
 def log_mass(law: Law, y: Any) -> Number:
     """Give log P(Y = y) for finite y in the support, also where y + 1 rounds to y."""
-    huge = y >= _HUGE_COUNT
+    huge = y >= HUGE_COUNT
     if not np.any(huge):
         return law.log_mass(y)
     below, above = law.log_tails(y)

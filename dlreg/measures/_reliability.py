@@ -12,7 +12,7 @@ from dlreg._distribution.blocks import blockwise
 from dlreg._distribution.frozen import Distribution, law_of, running_sum
 from dlreg._distribution.probabilities import DEEP_TAIL, log_mass, log_tail_change
 from dlreg._distribution.series import series
-from dlreg._numerics.jets import Jet
+from dlreg._numerics.jets import Jet, where
 from dlreg.families._law import Law
 
 # The time at which the density's limit at zero is read.
@@ -129,7 +129,7 @@ def latent_pdf(d: Distribution, t: Any) -> Any:
 def _density(law: Law, t: Any) -> Any:
     at = np.where(t > 0, t, _INSTANT)
     below, above = law.log_tails(Jet(at, {0: at}, None))
-    smaller = np.where(below < above, below, above)
+    smaller = where(below < above, below, above)
     elasticity = np.abs(smaller.grad[0])
     density = np.exp(smaller.value + np.log(elasticity) - np.log(at))
     # Near zero F is a power of t, and only the first power has a density that is not 0 or inf.

@@ -200,3 +200,15 @@ def test_parameters_broadcast_and_are_copied():
 def test_refusals(call, error, message):
     with pytest.raises(error, match=message):
         call()
+
+
+def test_sums_reach_small_counts_from_a_huge_median():
+    d = dlreg.DW.dist(0.995, 0.07)
+    assert d.median() > 1e30
+    assert_allclose(d.expect(lambda k: 1), 1, rtol=1e-8)
+    assert_allclose(d.expect(lambda k: k < 10), d.cdf(9), rtol=1e-9)
+
+
+def test_order_statistics_where_the_log_tail_nearly_overflows():
+    d, k = dlreg.DOWE.dist(18, 1.1), np.arange(1, 40)
+    assert_allclose(d.order_statistic(2, 3).logsf(k), 2 * d.logsf(k), rtol=1e-12)
