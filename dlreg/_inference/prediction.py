@@ -1,0 +1,90 @@
+"""Point predictions, residuals, fitted distributions and simulation."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dlreg._design import Rows
+from dlreg._design.options import PREDICTION_OPTIONS
+from dlreg._distribution import moments, quantiles
+from dlreg._distribution.frozen import Distribution
+from dlreg._exceptions import UnknownKeywordError, unknown_name
+from dlreg._inference.fit import Fit
+from dlreg._inference.targets import Target, check_size, target_values
+from dlreg._numerics.jets import Array
+from dlreg.families._wrappers import Truncated
+
+ROW_KEYWORDS = ("exog_params", *PREDICTION_OPTIONS)
+
+
+def rows_for(fit: Fit, exog: Any, options: Mapping[str, Any], own: tuple[str, ...] = ()) -> Rows:
+    """Code new rows, or give the fitted ones. `own` lists the caller's other keywords."""
+    for name in options:
+        if name not in ROW_KEYWORDS:
+            raise UnknownKeywordError(unknown_name("keyword", name, ("exog", *own, *ROW_KEYWORDS)))
+    given = {name: value for name, value in options.items() if value is not None}
+    if exog is None and "exog_params" not in given:
+        return fit.sample.fitted_rows(**given)
+    return fit.design.code(exog, **given)
+
+
+def placed(values: Array, rows: Rows) -> Array:
+    """Spread the last axis, the valid rows, over all rows. The others get NaN."""
+    if rows.valid.all():
+        return values
+    full = np.full((*values.shape[:-1], len(rows.valid)), np.nan)
+    full[..., rows.valid] = values
+    return full
+
+
+def predict(fit: Fit, rows: Rows, target: Target) -> pd.Series | pd.DataFrame:
+    """Label a target's values with the rows' index."""
+    values = placed(target_values(fit, rows, target), rows)
+    if target.columns is None:
+        return pd.Series(values[0], rows.index)
+    return pd.DataFrame(values.T, rows.index, target.columns, copy=False)
+
+
+def distribution(fit: Fit, rows: Rows) -> Distribution:
+    """Give one distribution for each row. That of an incomplete row is NaN throughout."""
+    law = fit.law(rows)
+    if not rows.valid.all():
+        law = law.map(lambda x: placed(x, rows) if np.ndim(x) else x)
+    return Distribution(law, f"of a {fit.name} fit")
+
+
+def simulate(fit: Fit, rows: Rows, nsim: Any, rng: Any) -> pd.DataFrame:
+    """Draw `nsim` counts for each row."""
+    if isinstance(nsim, bool) or not isinstance(nsim, int | np.integer) or nsim < 1:
+        raise ValueError(f"nsim must be a whole number, at least 1, not {nsim!r}.")
+    check_size(rows, int(nsim), "Lower nsim")
+    if not isinstance(rng, np.random.RandomState):
+        rng = np.random.default_rng(rng)
+    draws = quantiles.sample(fit.law(rows), (nsim, int(rows.valid.sum())), rng)
+    return pd.DataFrame(placed(draws, rows).T, rows.index, copy=False)
+
+
+def fitted_means(fit: Fit) -> Array:
+    """Give the mean of each fitted row."""
+    return moments.mean(fit.law(fit.sample.fitted_rows()))
+
+
+def response_residuals(fit: Fit, means: Array) -> Array:
+    """Give y less the mean. A censored y is replaced by its expectation within its interval."""
+    sample, y = fit.sample, fit.sample.y.copy()
+    if sample.upper is not None:
+        censored = np.flatnonzero(sample.upper != y)
+        law = fit.law(sample.fitted_rows()).take(censored)
+        y[censored] = moments.mean(Truncated(law, y[censored], sample.upper[censored] + 1))
+    return y - means
+
+
+def pearson_residuals(fit: Fit, residuals: Array) -> Array:
+    """Divide residuals by the standard deviation. Without a finite one they are NaN."""
+    variance = moments.variance(fit.law(fit.sample.fitted_rows()))
+    scaled = np.where(residuals == 0, 0.0, residuals / np.sqrt(variance))
+    return np.where(np.isfinite(variance), scaled, np.nan)
