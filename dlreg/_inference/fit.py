@@ -20,6 +20,8 @@ from dlreg.families._wrappers import PowerTailed
 
 # Log odds so far out that a limit's power tail has set in, though the family's has not ended.
 _TAIL_PROBES = 9.0, 11.0
+# The kind of covariance that marks a fit by the method of moments.
+MOMENTS = "moments"
 
 
 class DataRemovedError(AttributeError, ValueError):
@@ -105,6 +107,19 @@ class Fit:
         return (
             self.nobs - self.parameter_count if self.covariance.df is None else self.covariance.df
         )
+
+    @property
+    def is_maximum(self) -> bool:
+        """Whether the estimate maximises the likelihood, as one by moments does not."""
+        return self.covariance.kind != MOMENTS
+
+    def require_maximum(self, what: str) -> None:
+        """Refuse to give `what`, such as "An LR test", for a fit by the method of moments."""
+        if not self.is_maximum:
+            raise ValueError(
+                f"{what} needs the maximum of the likelihood, but this {self.name} fit is by the "
+                "method of moments. Use fit() in place of fit_moments()."
+            )
 
     def critical_value(self, alpha: float) -> float:
         """Give the multiple of a standard error that spans half of a 1 - alpha interval."""
