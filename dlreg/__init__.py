@@ -1,6 +1,7 @@
 """Regression with discrete lifetime distributions."""
 
 from dlreg import datasets, families
+from dlreg._comparison import anova, compare, lr_test, vuong_test
 from dlreg._design import type2_censored
 from dlreg._exceptions import BoundaryWarning
 from dlreg._models.base import DiscreteLifetimeModel
@@ -90,7 +91,11 @@ __all__ = [
     "DiscreteLifetimeModel",
     "Geometric",
     "Poisson",
+    "anova",
+    "compare",
     "datasets",
     "families",
+    "lr_test",
     "type2_censored",
+    "vuong_test",
 ]

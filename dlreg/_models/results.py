@@ -18,6 +18,7 @@ from dlreg._inference import natural
 from dlreg._inference.fit import Fit
 from dlreg._models import summary
 from dlreg._models.results_checks import CheckMembers
+from dlreg._models.results_comparison import ComparisonMembers
 from dlreg._models.results_prediction import PredictionMembers
 from dlreg._models.results_refits import RefitMembers
 from dlreg._models.results_wald import WaldMembers
@@ -25,7 +26,12 @@ from dlreg._numerics.jets import Array
 
 
 class DiscreteLifetimeResults(
-    PredictionMembers, WaldMembers, RefitMembers, CheckMembers, GenericLikelihoodModelResults
+    PredictionMembers,
+    WaldMembers,
+    RefitMembers,
+    CheckMembers,
+    ComparisonMembers,
+    GenericLikelihoodModelResults,
 ):
     """The results of a discrete lifetime regression, with statsmodels' usual members.
 

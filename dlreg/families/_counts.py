@@ -125,6 +125,10 @@ class _MixedPoisson(FamilyLaw):
         above, below = self._log_tails(self._offset(inside), np.log(inside))
         return _with_ends(y, below, above)
 
+    def closed_moments(self) -> tuple[Number, Number]:
+        """Give the mean and the variance."""
+        return np.exp(self._log_mean), np.exp(self._log_mean + softplus(self._log_alpha + self._log_mean))
+
     def log_prob(self, cells: Cells) -> Number:
         rows = _SortedCells.of(cells)
         mass = self._log_mass(rows.counts)
@@ -278,6 +282,7 @@ class NegativeBinomialFamily(Family):
             Discretized(Weibull(alpha=1)),
             {"alpha": 1.0},
             lift=lambda p: (convert(p, Scale.V, Scale.W), 0.0),
+            lower=lambda mu: (convert(mu, Scale.W, Scale.V),),
         )
 
 
@@ -345,7 +350,8 @@ class LindleyCounts(Family):
 
     def _origins(self, landmarks: Landmarks, values: Values) -> Values:
         # The geometric's rate. From here down, `_locate` stays inside the joint range.
-        return {"theta": convert(landmarks.log_odds, Scale.W, Scale.U) - landmarks.log_centre}
+        rate = convert(landmarks.log_odds, Scale.W, Scale.U) - landmarks.log_centre
+        return {"theta": min(rate, -landmarks.log_mean)}
 
     def _power(self, values: Values) -> Number:
         return 1.0

@@ -125,7 +125,7 @@ class Discretized(Family):
 
     def _reductions(self) -> Iterator[Reduction]:
         for index, transform in enumerate(self._transforms):
-            if transform._neutral is not None:
+            if transform._neutral is not None and len(self._slots) > 1:
                 rest = self._transforms[:index] + self._transforms[index + 1 :]
                 held = {transform.parameter.name: transform._neutral}
                 if isinstance(self._baseline, Weibull) and [*map(type, rest)] == [

@@ -24,6 +24,7 @@ class Landmarks(NamedTuple):
     log_centre: float  # a typical time ...
     log_odds: float  # ... and the log odds of a lifetime below it
     log_largest: float
+    log_mean: float
 
 
 @dataclass(frozen=True)
@@ -32,13 +33,15 @@ class Reduction:
 
     `held` has their natural values. `lift` takes the smaller family's working values, in the
     order of its `slots`, and gives all of the larger family's. It is None if the other parameters
-    simply keep their order and working values.
+    simply keep their order and working values. `lower` undoes a `lift`, from the working values
+    that are not held. With it, a model that fixes `held` is known to be the smaller family.
     """
 
     family: Family
     held: Mapping[str, float]
     kind: NullKind = "interior"
     lift: Callable[..., Sequence[Number]] | None = None
+    lower: Callable[..., Sequence[Number]] | None = None
 
 
 @dataclass(frozen=True)

@@ -80,6 +80,11 @@ class Exponential(Baseline):
     def _locate(self, log_t: Any, z: Number, *others: Number) -> Number:
         return z - self._value(Times(log=log_t), 0.0)
 
+    def _simpler(self) -> Iterator[SimplerBaseline]:
+        if self._degree == 1:
+            # Another spelling of one law: log beta is log(-log p).
+            yield SimplerBaseline(Weibull(self.parameters[0].name, 1), {})
+
 
 class Rayleigh(Exponential):
     """The baseline S(t) = exp(-beta t^2 / 2).

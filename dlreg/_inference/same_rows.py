@@ -1,0 +1,87 @@
+"""Whether two likelihoods are of the same rows, without which they cannot be compared."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from dlreg._estimation.problem import Observations
+from dlreg._inference.fit import Fit
+from dlreg._numerics.jets import Array
+
+# What each line of `Outcomes.facts` is called in a refusal.
+_FACTS = ("responses", "censoring", "truncation", "upper truncation", "weights")
+_SAME_SUBSET = (
+    "Fit both to the same rows. If a covariate has missing values, drop those rows beforehand."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Outcomes:
+    """What a likelihood explains in its rows of positive weight, which lie at `positions`."""
+
+    index: pd.Index
+    positions: Array
+    facts: Array
+
+    @classmethod
+    def of(cls, rows: Observations, index: pd.Index) -> Outcomes:
+        defaults = (rows.first, 0.0), (rows.end, np.inf), (rows.weights, 1.0)
+        options = [np.full(len(rows), usual) if own is None else own for own, usual in defaults]
+        facts = np.array([rows.lower, rows.upper, *options], dtype=float)
+        positions = np.flatnonzero(facts[-1] > 0)
+        return cls(index[positions], positions, facts[:, positions])
+
+    @classmethod
+    def of_fit(cls, fit: Fit) -> Outcomes:
+        return cls.of(fit.problem.observations, fit.sample.index)
+
+    @property
+    def weights(self) -> Array:
+        return self.facts[-1]
+
+    @property
+    def is_numbered(self) -> bool:
+        """Whether the index only counts the rows, and so does not tell which they are."""
+        return self.index.equals(pd.Index(self.positions))
+
+
+def matching_rows(a: Outcomes, b: Outcomes, names: tuple[str, str]) -> Array:
+    """Give the position in `b`'s data of each row of `a`, or raise ValueError with the reason."""
+    opening = f"{names[0]} and {names[1]} were fitted to different rows"
+    if len(a.index) != len(b.index):
+        raise ValueError(f"{opening}: {len(a.index)} against {len(b.index)}. {_SAME_SUBSET}")
+    order = np.arange(len(a.index))
+    if not a.index.equals(b.index):
+        by_label = _order_by_label(a, b)
+        is_unlabelled = a.is_numbered or b.is_numbered
+        if by_label is None and not is_unlabelled:
+            alone = a.index.difference(b.index, sort=False)[:5].tolist()
+            which = f"only {names[0]} has the rows {alone}" if alone else "their indexes differ"
+            raise ValueError(f"{opening}: {which}. {_SAME_SUBSET}")
+        if by_label is not None and (
+            not is_unlabelled or np.array_equal(a.facts, b.facts[:, by_label])
+        ):
+            order = by_label
+    for what, own, other in zip(_FACTS, a.facts, b.facts[:, order], strict=True):
+        if not np.array_equal(own, other):
+            raise ValueError(
+                f"{opening}: they differ in their {what}, first in the rows "
+                f"{a.index[own != other][:5].tolist()}. Fit both to the same rows and response, "
+                "with the same censoring, truncation and weights."
+            )
+    return b.positions[order]
+
+
+def _order_by_label(a: Outcomes, b: Outcomes) -> Array | None:
+    """Pair the rows by label, and those that share a label by their facts."""
+    labels = np.concatenate([side.index.to_flat_index().to_numpy(dtype=object) for side in (a, b)])
+    own, other = np.split(pd.factorize(labels)[0], 2)
+    own_rank, other_rank = np.lexsort([*a.facts, own]), np.lexsort([*b.facts, other])
+    if not np.array_equal(own[own_rank], other[other_rank]):
+        return None
+    order = np.empty_like(own_rank)
+    order[own_rank] = other_rank
+    return order
