@@ -46,6 +46,7 @@ from dlreg._models.catalogue import (
     Geometric,
     Poisson,
 )
+from dlreg._models.storage import restore
 
 __version__ = "0.1.0"
 
@@ -96,6 +97,7 @@ __all__ = [
     "datasets",
     "families",
     "lr_test",
+    "restore",
     "type2_censored",
     "vuong_test",
 ]
