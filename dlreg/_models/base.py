@@ -22,13 +22,14 @@ from dlreg._distribution import moments
 from dlreg._distribution.frozen import Distribution, freeze
 from dlreg._estimation import evaluation
 from dlreg._estimation.basis import is_constant
+from dlreg._estimation.moments import match_moments
 from dlreg._estimation.problem import Problem
 from dlreg._estimation.search import search
 from dlreg._estimation.structure import Structure
 from dlreg._exceptions import BoundaryWarning, UnknownKeywordError, unknown_name, warn
 from dlreg._inference import covariance
 from dlreg._inference.fit import Covariance, DataRemovedError, Fit, FittedData
-from dlreg._models import optimizers
+from dlreg._models import optimizers, results_moments
 from dlreg._models.data import LabelledData
 from dlreg._models.options import make_problem, make_structure, other_designs
 from dlreg._models.results import DiscreteLifetimeResults, DiscreteLifetimeResultsWrapper
@@ -358,6 +359,37 @@ class DiscreteLifetimeModel(GenericLikelihoodModel):
             outcome = "converged" if estimate.converged else "did not converge"
             print(f"{fit.name} {outcome}: llf {estimate.llf:.6f}, {estimate.iterations} iterations")
         return DiscreteLifetimeResultsWrapper(DiscreteLifetimeResults(self, fit, method))
+
+    def fit_moments(self) -> DiscreteLifetimeResultsWrapper:
+        """Estimate k parameters by matching the first k raw moments, without covariates.
+
+        It minimises the sum over r = 1..k of (sample mean of y^r - E Y^r)^2. Of several exact
+        solutions it gives the most likely. Weights, `fixed`, a zero part, and a truncation,
+        exposure or offset that all rows share are allowed. Censoring is not.
+
+        A free integer `a` counts in k and stays above the largest count. The equations count as
+        solved if their real solution lies within 1 of it.
+
+        Returns
+        -------
+        DiscreteLifetimeResults
+            Its standard errors are the sandwich errors of the moment equations. They are NaN with
+            a free `a`, or if the law lacks moments of order 2k. `llf` is not a maximum, so the
+            information criteria are NaN, and LR tests, profiles and the bootstrap are refused.
+
+        Warns
+        -----
+        ConvergenceWarning
+            If the equations have no solution. Then ``converged`` is False.
+        """
+        data = self._data
+        estimate = match_moments(data.problem)
+        if not estimate.converged:
+            warn(results_moments.NO_SOLUTION, ConvergenceWarning)
+        errors, name = results_moments.moment_covariance(estimate), type(self).__name__
+        fit = Fit(name, self._structure, self._design, estimate, errors, self.nobs, data)
+        results = results_moments.MomentResults(self, fit, results_moments.METHOD)
+        return DiscreteLifetimeResultsWrapper(results)
 
     def _coefficients(self, params: Any, what: str = "params") -> Array:
         """Read coefficients, by label if they have labels."""

@@ -1,0 +1,59 @@
+"""The results of the method of moments."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from dlreg._estimation.estimate import Estimate
+from dlreg._inference.fit import MOMENTS, Covariance
+from dlreg._models.results import DiscreteLifetimeResults
+
+METHOD = "method of moments"
+NO_SOLUTION = (
+    "No solution of the moment equations was found: the family has no member with this sample's "
+    "moments, or has one only in a limit. The estimates are the nearest miss. Use fit(), or hold "
+    "a parameter with fixed=."
+)
+
+
+def moment_covariance(estimate: Estimate) -> Covariance:
+    """Mark a fit as one by moments, and say what its standard errors are."""
+    errors = "Standard errors are the sandwich errors of the moment equations."
+    if not estimate.converged:
+        errors = NO_SOLUTION
+    elif estimate.integer is not None:
+        errors = "There are no standard errors, because the end of the support is estimated too."
+    elif np.isnan(estimate.root).any():
+        errors = (
+            "There are no standard errors, because the sample moments have no usable variance or "
+            "do not identify the parameters."
+        )
+    description = f"Fitted by the {METHOD}, so the log-likelihood is not a maximum. {errors}"
+    return Covariance(MOMENTS, details={"description": description})
+
+
+class MomentResults(DiscreteLifetimeResults):
+    """The results of `fit_moments`. What presumes a maximum is NaN, or raises ValueError."""
+
+    @property
+    def aic(self) -> float:
+        """NaN, as are `aicc`, `bic`, `llnull`, `llr` and `prsquared`."""
+        return np.nan
+
+    aicc = bic = llnull = aic  # type: ignore[assignment]
+
+    def summary(self, *args: Any, **kwargs: Any) -> Any:
+        """Summarise the fit, with the options of a fit by maximum likelihood."""
+        built = super().summary(*args, **kwargs)
+        for row in built.tables[0]:
+            if row[0].data.strip() == "Method:":
+                row[1].data = METHOD
+        return built
+
+    def summary2(self, *args: Any, **kwargs: Any) -> Any:
+        """Summarise the fit in tables that are frames."""
+        built = super().summary2(*args, **kwargs)
+        built.tables[0] = built.tables[0].replace("MLE", METHOD)
+        return built
