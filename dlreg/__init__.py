@@ -1,6 +1,6 @@
 """Regression with discrete lifetime distributions."""
 
-from dlreg import datasets, families
+from dlreg import datasets, families, plots
 from dlreg._comparison import anova, compare, lr_test, vuong_test
 from dlreg._design import type2_censored
 from dlreg._exceptions import BoundaryWarning
@@ -97,6 +97,7 @@ __all__ = [
     "datasets",
     "families",
     "lr_test",
+    "plots",
     "restore",
     "type2_censored",
     "vuong_test",

@@ -2,10 +2,97 @@
 
 from __future__ import annotations
 
+from typing import Any
+
+import pandas as pd
+
+from dlreg._inference import goodness, residuals
 from dlreg._inference.fit import Fit
+from dlreg._inference.replicates import as_generator
+from dlreg._models.diagnostic import Diagnostic
 
 
 class CheckMembers:
     """Residuals and checks of fit."""
 
     _fit: Fit
+
+    def resid_quantile(self, rng: Any = None) -> pd.Series:
+        """Draw randomised quantile residuals, which are standard normal if the model holds.
+
+        Each is the normal quantile of a uniform draw from the stretch of the row's fitted cdf that
+        its count covers, or its interval if it is censored. Truncation is allowed for.
+
+        Parameters
+        ----------
+        rng : int or Generator, optional
+            A seed or a source of random numbers.
+
+        Returns
+        -------
+        Series
+            One residual for each row, whatever its frequency weight. The plots in `dlreg.plots`
+            draw one for each row that the weight stands for.
+        """
+        tails = residuals.log_tails_at_ends(self._fit, self._fit.problem)
+        values = residuals.quantile_residuals(tails, as_generator(rng))
+        return pd.Series(values, self._fit.sample.index, name="resid_quantile")
+
+    def gof(
+        self,
+        cell_starts: Any = None,
+        nrep: int = 999,
+        *,
+        rng: Any = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> goodness.GoodnessOfFit:
+        """Test the fit by the Kolmogorov-Smirnov distance and by Pearson's chi-square.
+
+        Both compare the counts with the fitted probabilities, averaged over the rows. So they test
+        the shape of the distribution, and say little about a missing covariate.
+
+        Parameters
+        ----------
+        cell_starts : array_like, optional
+            The least count of each chi-square cell. The last cell is open. By default there are at
+            most 50 cells, and each expects 5 rows or more. Fewer than 10 rows make a single cell,
+            and no chi-square test.
+        nrep : int, default 999
+            The size of the parametric bootstrap. Each sample is refitted, and tabulated in the same
+            cells. With 0 the bootstrap p-values are NaN.
+        rng : int or Generator, optional
+            A seed or a source of random numbers.
+        n_jobs : int, optional
+            The number of workers, or -1 for all. It does not change the result.
+        progress : bool, optional
+            Whether to show a bar. By default it shows on a terminal or in a notebook.
+
+        Returns
+        -------
+        GoodnessOfFit
+            It has ``ks``, ``ks_pvalue``, ``chi2``, ``chi2_df``, ``chi2_pvalue`` and the ``table``
+            of cells. ``chi2_pvalue`` comes from the chi-square law for a plain sample, and
+            otherwise from the bootstrap, as ``chi2_method`` says. ``chi2_pvalue_bootstrap`` is the
+            more accurate. ``replicates`` has the bootstrap's statistics, and ``n_failed`` counts
+            the samples that could not be refitted.
+
+        Raises
+        ------
+        ValueError
+            If a row is censored, or if a bootstrap is asked of weights that are not whole.
+        """
+        return goodness.goodness_of_fit(
+            self._fit, cell_starts, nrep, rng=rng, n_jobs=n_jobs, progress=progress
+        )
+
+    def get_diagnostic(self) -> Diagnostic:
+        """Give the tests of dispersion and of zeros, and the standard plots.
+
+        Returns
+        -------
+        Diagnostic
+            It has ``test_dispersion()``, ``test_zeros()`` and ``plot()``.
+        """
+        self._fit.sample  # noqa: B018  (raises once the data is removed)
+        return Diagnostic(self)

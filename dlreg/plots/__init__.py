@@ -1,0 +1,30 @@
+"""Plots of fits and of distributions.
+
+Each function returns a matplotlib figure, and all but `diagnostics` can draw on given axes. They
+need the ``plot`` extra, and import matplotlib when first called. A row counts as often as its
+frequency weight says. Bands are pointwise.
+"""
+
+from dlreg.plots._distributions import distribution, measure
+from dlreg.plots._effects import effect, profile_likelihood
+from dlreg.plots._frequencies import frequencies, rootogram
+from dlreg.plots._lifetimes import hazard, survival, ttt
+from dlreg.plots._panel import diagnostics
+from dlreg.plots._residuals import pit, pp, qq, worm
+
+__all__ = [
+    "diagnostics",
+    "distribution",
+    "effect",
+    "frequencies",
+    "hazard",
+    "measure",
+    "pit",
+    "pp",
+    "profile_likelihood",
+    "qq",
+    "rootogram",
+    "survival",
+    "ttt",
+    "worm",
+]

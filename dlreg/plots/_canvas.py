@@ -1,0 +1,94 @@
+"""What all plots share: axes, styles and legends."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from dlreg._numerics.jets import Array
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+else:
+    Axes = Figure = Any
+
+# Okabe and Ito's colours, which colour-blind readers can tell apart.
+_COLOURS = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"
+_MARKERS = "osD^vPX*"
+_DASHES = "-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 3))
+
+DATA, BARS = "#222222", "#C8C8C8"
+BAND: dict[str, Any] = {"color": "#777777", "alpha": 0.22, "linewidth": 0}
+REFERENCE: dict[str, Any] = {"color": "#555555", "linewidth": 0.9, "linestyle": "--"}
+# Up to this many counts, each gets a bar or a marker of its own.
+FEW_COUNTS = 60
+
+
+def pyplot() -> Any:
+    """Import pyplot, or say how to get it."""
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError as error:
+        raise ImportError(
+            "dlreg.plots needs matplotlib, which comes with the 'plot' extra. In a clone of "
+            'dlreg, run: pip install ".[plot]"'
+        ) from error
+    return plt
+
+
+def axes(ax: Axes | None) -> Axes:
+    """Give the caller's axes, or those of a new figure."""
+    if ax is None:
+        return pyplot().subplots(layout="constrained")[1]
+    if not isinstance(ax, pyplot().Axes):
+        raise TypeError(f"ax must be one matplotlib Axes, not {type(ax).__name__}.")
+    return ax
+
+
+def style(index: int, *, markers: bool = False) -> dict[str, Any]:
+    """Style one of several curves, so that colour is not all that tells them apart."""
+    line = {"color": _COLOURS[index % len(_COLOURS)], "linestyle": _DASHES[index % len(_DASHES)]}
+    if not markers:
+        return {**line, "linewidth": 1.7}
+    marker = {"marker": _MARKERS[index % len(_MARKERS)], "markersize": 4.5}
+    return {**line, **marker, "linewidth": 0.9}
+
+
+def level(alpha: float) -> str:
+    """Write a confidence level, such as 95%."""
+    return f"{100 * (1 - alpha):.6g}%"
+
+
+def count_grid(first: float, last: float, size: int = 200) -> Array:
+    """Give every count from first to last, or about `size` that are denser near the first."""
+    if last - first <= 2 * size:
+        return np.arange(first, last + 1)
+    early = np.geomspace(1, last - first, size // 4)
+    return first + np.unique(np.round(np.append(np.linspace(0, last - first, size), early)))
+
+
+def whole_ticks(axis: Any) -> None:
+    """Put ticks at whole numbers only."""
+    axis.get_major_locator().set_params(integer=True)
+
+
+def finish(ax: Axes, xlabel: str, ylabel: str) -> Figure:
+    """Label the axes, and put any legend above them, where it hides nothing."""
+    ax.set(xlabel=xlabel, ylabel=ylabel)
+    ax.spines[["top", "right"]].set_visible(False)
+    if labels := ax.get_legend_handles_labels()[1]:
+        # Inches, at about 14 characters each, and with room for the handle.
+        entry = max(map(len, labels)) / 14 + 0.5
+        width = ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi
+        ax.legend(
+            loc="lower left",
+            bbox_to_anchor=(0, 1),
+            ncols=max(1, int(1.15 * width / entry)),
+            frameon=False,
+            fontsize="small",
+            borderaxespad=0.2,
+            columnspacing=1.2,
+        )
+    return ax.figure.figure

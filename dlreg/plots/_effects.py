@@ -1,0 +1,219 @@
+"""A covariate's effect, and a coefficient's profile likelihood."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from dlreg._design.design import ArrayDesign
+from dlreg._exceptions import unknown_name
+from dlreg._inference import profile
+from dlreg._inference.fit import Fit, check_alpha
+from dlreg._inference.marginal import row_weights
+from dlreg._numerics.jets import Array
+from dlreg.plots import _canvas as canvas
+from dlreg.plots._canvas import Axes, Figure
+from dlreg.plots._inputs import fit_of
+
+_QUANTITIES = {
+    "mean": "Mean of {name}",
+    "median": "Median of {name}",
+    "quantile": "{q:g} quantile of {name}",
+    "latent-quantile": "{q:g} quantile of the lifetime",
+    "prob-zero": "P({name} = 0)",
+}
+_NO_TRUNCATION = {"truncation": -1.0, "truncation_upper": np.inf}
+_GRID = 100
+
+
+def effect(
+    result: Any,
+    variable: str,
+    which: str = "mean",
+    *,
+    q: float | None = None,
+    at: Mapping[str, Any] | None = None,
+    values: Any = None,
+    alpha: float = 0.05,
+    ax: Axes | None = None,
+    **options: Any,
+) -> Figure:
+    """Plot a prediction against one covariate, with its delta-method band.
+
+    The other covariates are held at their medians, and factors at their commonest levels.
+
+    Parameters
+    ----------
+    result : result
+        A fit.
+    variable : str
+        A raw variable, which acts through every term and formula that uses it, or a column of an
+        array model. A factor gets a point and an interval for each level.
+    which : {"mean", "median", "quantile", "latent-quantile", "prob-zero"}
+        As in the result's `predict`.
+    q : float, optional
+        The probability of a quantile.
+    at : dict, optional
+        Values at which to hold other covariates.
+    values : array_like, optional
+        The values or levels of `variable`. The default spans those in the data.
+    alpha : float, default 0.05
+        One minus the level of the band.
+    ax : Axes, optional
+        Where to draw. The default is a new figure.
+    **options
+        A number for ``exposure`` or ``offset``, which default to their medians, or for
+        ``truncation`` or ``truncation_upper``. The default truncation is the fit's if all rows
+        share it, and otherwise none.
+
+    Returns
+    -------
+    Figure
+    """
+    fit = fit_of(result)
+    if which not in _QUANTITIES:
+        raise ValueError(unknown_name("quantity", which, _QUANTITIES))
+    if np.ndim(q):
+        raise ValueError("q must be one probability. For several, call effect() for each.")
+    weights = row_weights(fit.problem.observations)
+    used = np.flatnonzero(weights)
+    frame, weights, at = _covariates(fit).iloc[used], weights[used], dict(at or {})
+    for name in (variable, *at):
+        if name not in frame:
+            raise ValueError(unknown_name("variable", name, frame))
+    levels = {name: v.levels for name, v in fit.design.variables.items() if v.levels is not None}
+    is_factor = variable in levels
+    x = _values(frame[variable], levels.get(variable), values)
+    held = {name: _typical(frame[name], weights, name in levels) for name in frame}
+    rows = pd.DataFrame({**held, **at, variable: x})
+    options = {**_typical_options(fit, used, weights), **options}
+    if isinstance(fit.design, ArrayDesign):
+        rows, options["exog_params"] = _as_designs(fit.design, rows)
+    prediction = result.get_prediction(rows, which=which, q=q, **options)
+    y, (low, high) = (
+        np.asarray(prediction.predicted),
+        np.asarray(prediction.conf_int(alpha=alpha)).T,
+    )
+
+    ax, colour = canvas.axes(ax), canvas.style(0)["color"]
+    is_whole, level = which in ("median", "quantile"), canvas.level(alpha)
+    if is_factor:
+        places, names = np.arange(len(x)), [str(value) for value in x]
+        ax.plot(places, y, "o", color=colour, label="Estimate")
+        ax.vlines(places, low, high, color=colour, label=f"{level} interval")
+        ax.set_xticks(places, names, rotation=90 * (sum(map(len, names)) > 48))
+        ax.set_xlim(-0.5, len(x) - 0.5)
+    else:
+        drawstyle = "steps-mid" if is_whole else "default"
+        ax.plot(x, y, drawstyle=drawstyle, label="Estimate", **canvas.style(0))
+        step: Any = "mid" if is_whole else None
+        ax.fill_between(x, low, high, step=step, label=f"{level} band", **canvas.BAND)
+    if is_whole:
+        canvas.whole_ticks(ax.yaxis)
+    return canvas.finish(
+        ax, variable, _QUANTITIES[which].format(name=fit.sample.response_name, q=q)
+    )
+
+
+def _array_names(design: ArrayDesign) -> dict[str, list[str]]:
+    """Name each design's columns. Unnamed ones get their prefix, as two x1 need not be the same."""
+    return {
+        parameter: design.columns[parameter] if form == "named" else design.labels(parameter)
+        for parameter, form in design.forms.items()
+        if form != "intercept"
+    }
+
+
+def _covariates(fit: Fit) -> pd.DataFrame:
+    sample = fit.sample
+    if not isinstance(fit.design, ArrayDesign):
+        return pd.DataFrame(sample.frame, index=sample.index)
+    columns = {
+        name: column
+        for parameter, names in _array_names(fit.design).items()
+        for name, column in zip(names, sample.matrices[parameter].T, strict=True)
+    }
+    return pd.DataFrame(columns, index=sample.index)
+
+
+def _as_designs(design: ArrayDesign, rows: pd.DataFrame) -> tuple[Any, dict[str, Any]]:
+    designs = {name: rows[names].to_numpy() for name, names in _array_names(design).items()}
+    return designs.pop(design.parameters[0], None), designs
+
+
+def _values(column: pd.Series, levels: tuple | None, given: Any) -> Any:
+    if levels is not None:
+        if given is not None:
+            return list(given)
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            return [level for level in column.cat.categories if level in levels] or list(levels)
+        return list(levels)
+    if given is not None:
+        return np.sort(np.ravel(given))
+    if not pd.api.types.is_numeric_dtype(column):
+        return pd.date_range(column.min(), column.max(), periods=_GRID)
+    grid = np.linspace(column.min(), column.max(), _GRID)
+    return np.unique(grid.round()) if pd.api.types.is_integer_dtype(column) else grid
+
+
+def _typical(column: pd.Series, weights: Array, is_factor: bool) -> Any:
+    """Give the weighted mode or lower median, either of which is a value that occurs."""
+    codes, distinct = pd.factorize(column, sort=not is_factor)
+    totals = np.bincount(codes, weights)
+    return distinct[np.argmax(totals if is_factor else totals.cumsum() >= totals.sum() / 2)]
+
+
+def _typical_options(fit: Fit, used: Array, weights: Array) -> dict[str, float]:
+    options = {}
+    for name in ("exposure", "offset", *_NO_TRUNCATION):
+        if (values := getattr(fit.sample, name)) is not None:
+            column = pd.Series(values[used])
+            varies = name in _NO_TRUNCATION and column.nunique() > 1
+            options[name] = _NO_TRUNCATION[name] if varies else _typical(column, weights, False)
+    return options
+
+
+def profile_likelihood(
+    result: Any, param: str, *, values: Any = None, alpha: float = 0.05, ax: Axes | None = None
+) -> Figure:
+    """Plot the log-likelihood, maximised over the other coefficients, against one coefficient.
+
+    The profile interval is where the curve lies above the cutoff.
+
+    Parameters
+    ----------
+    result : result
+        A fit.
+    param : str
+        The label of a coefficient, such as ``"alpha_Intercept"``.
+    values : array_like, optional
+        Its values, on the link scale. The default spans the 99% interval.
+    alpha : float, default 0.05
+        One minus the level of the cutoff.
+    ax : Axes, optional
+        Where to draw. The default is a new figure.
+
+    Returns
+    -------
+    Figure
+    """
+    fit = fit_of(result)
+    check_alpha(alpha)
+    if param not in fit.labels:
+        raise ValueError(unknown_name("coefficient", param, fit.labels))
+    canvas.pyplot()  # Without matplotlib, say so before the refits.
+    x, llf = profile.curve(fit, param, values)
+    ax, order, estimate = canvas.axes(ax), np.argsort(x), fit.estimate
+    ax.plot(x[order], llf[order], label="Profile", **canvas.style(0))
+    index = fit.labels.index(param)
+    if not estimate.runaway[index]:
+        ax.plot(estimate.params[index], estimate.llf, "o", color=canvas.DATA, label="Estimate")
+    cutoff = estimate.llf - stats.chi2.isf(alpha, 1) / 2
+    ax.axhline(cutoff, label=f"{canvas.level(alpha)} cutoff", **canvas.REFERENCE)
+    ax.ticklabel_format(axis="y", useOffset=False)
+    link = next(fit.structure.links[n] for n in fit.slices if param in fit.design.labels(n))
+    return canvas.finish(ax, f"{param} ({link.name} link)", "Profile log-likelihood")

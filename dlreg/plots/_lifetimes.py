@@ -1,0 +1,179 @@
+"""Survival, hazard and total time on test."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from dlreg._inference.fit import check_alpha
+from dlreg._inference.lifetable import LifeTable
+from dlreg._inference.replicates import whole_number
+from dlreg._numerics.jets import Array
+from dlreg.plots import _canvas as canvas
+from dlreg.plots._canvas import Axes, Figure
+from dlreg.plots._inputs import fits_of
+
+_MOST_POINTS = 2000
+
+
+def _life_tables(results: Any) -> tuple[dict[str, LifeTable], LifeTable, str]:
+    """Give each fit's table, the one that stands for the data, and the response's name."""
+    fits = fits_of(results)
+    tables = {label: LifeTable(fit) for label, fit in fits.items()}
+    first = next(iter(fits))
+    return tables, tables[first], fits[first].sample.response_name
+
+
+@np.errstate(all="ignore")
+def survival(results: Any, *, alpha: float = 0.05, ax: Axes | None = None) -> Figure:
+    """Plot the fitted P(Y >= y) against the Kaplan-Meier estimate.
+
+    Under late entry both are conditional on reaching the earliest entry. With covariates the
+    fitted curve averages over the rows, or at each step over those at risk if rows are censored or
+    enter at different counts. So it is what the Kaplan-Meier curve estimates if the model holds.
+
+    Parameters
+    ----------
+    results : result, list or dict
+        Fits to the same counts, which are exact or right-censored. A dict's keys label the curves.
+    alpha : float, default 0.05
+        One minus the level of Greenwood's band, which is formed on the scale of log(-log S).
+    ax : Axes, optional
+        Where to draw. The default is a new figure.
+
+    Returns
+    -------
+    Figure
+    """
+    tables, data, response = _life_tables(results)
+    check_alpha(alpha)
+    ax, y = canvas.axes(ax), np.union1d([data.first, data.end], data.failures.values)
+    name = "Observed" if data.is_complete else "Kaplan-Meier"
+    ax.step(y, data.survival(y), where="pre", color=canvas.DATA, linewidth=1, label=name)
+    band = data.survival_band(y, special.ndtri(1 - alpha / 2))
+    ax.fill_between(y, *band, step="pre", label=f"{canvas.level(alpha)} band", **canvas.BAND)
+    if len(censored := np.unique(data.exit[~data.failed])):
+        ax.plot(censored, data.survival(censored), "|", color=canvas.DATA, label="Censored")
+    grid = canvas.count_grid(data.first, data.end)
+    for index, (label, table) in enumerate(tables.items()):
+        own = np.union1d(table.first, grid[grid > table.first])
+        ax.step(own, table.fitted_survival(own), where="pre", label=label, **canvas.style(index))
+    ax.set_ylim(0, 1.02)
+    canvas.whole_ticks(ax.xaxis)
+    given = f" | Y ≥ {data.first:.0f}" if data.first else ""
+    return canvas.finish(ax, response, f"Survival, P(Y ≥ y{given})")
+
+
+@np.errstate(all="ignore")
+def hazard(
+    results: Any, *, bins: int | None = None, alpha: float = 0.05, ax: Axes | None = None
+) -> Figure:
+    """Plot the fitted P(Y = y | Y >= y) against the share of the rows at risk that fail.
+
+    Neighbouring counts are pooled, so that each point rests on about as many failures. With
+    covariates the fitted curve is the mean hazard of the rows at risk.
+
+    Parameters
+    ----------
+    results : result, list or dict
+        As in `survival`.
+    bins : int, optional
+        The most points. The default is the root of the number of failures, at most 25. A bar
+        across each point spans its counts.
+    alpha : float, default 0.05
+        One minus the level of the points' Clopper-Pearson intervals.
+    ax : Axes, optional
+        Where to draw. The default is a new figure.
+
+    Returns
+    -------
+    Figure
+    """
+    tables, data, response = _life_tables(results)
+    check_alpha(alpha)
+    edges = _hazard_edges(data, None if bins is None else whole_number(bins, "bins"))
+    failures, trials = data.failures_and_trials(edges)
+    rates, rest = failures / trials, np.maximum(trials - failures, 0.0)
+    low = np.where(failures > 0, special.betaincinv(failures, rest + 1, alpha / 2), 0.0)
+    high = np.where(rest > 0, special.betaincinv(failures + 1, rest, 1 - alpha / 2), 1.0)
+    ax = canvas.axes(ax)
+    ax.errorbar(
+        (edges[:-1] + edges[1:] - 1) / 2,
+        rates,
+        yerr=np.maximum([rates - low, high - rates], 0.0),
+        xerr=(np.diff(edges) - 1) / 2,
+        fmt="o",
+        color=canvas.DATA,
+        ecolor="#999999",
+        elinewidth=1,
+        markersize=4,
+        label=f"Observed, {canvas.level(alpha)}",
+    )
+    y, top = canvas.count_grid(data.first, data.end - 1), np.nanmax(high)
+    for index, (label, table) in enumerate(tables.items()):
+        fitted = table.fitted_hazard(y)
+        ax.step(y, fitted, where="mid", label=label, **canvas.style(index))
+        # A spike at either end must not flatten everything else.
+        top = max(top, min(np.nanmax(fitted), 2 * np.nanmax(high)))
+    ax.set_ylim(0, 1.05 * top)
+    canvas.whole_ticks(ax.xaxis)
+    return canvas.finish(ax, response, "Hazard, P(Y = y | Y ≥ y)")
+
+
+def _hazard_edges(data: LifeTable, bins: int | None) -> Array:
+    failures = data.failures
+    if bins is None:
+        bins = int(np.clip(np.sqrt(failures.total), 3, 25))
+    if data.end - data.first <= bins:
+        return np.arange(data.first, data.end + 1)
+    inner = failures.quantile(np.arange(1, bins) / bins) + 1 if failures.total else []
+    return np.union1d([data.first, data.end], inner)
+
+
+@np.errstate(all="ignore")
+def ttt(results: Any, *, ax: Axes | None = None) -> Figure:
+    """Plot the scaled total time on test, observed and fitted.
+
+    For n ordered counts it is (y_1 + ... + y_i + (n - i) y_i) / sum(y), against i / n. A concave
+    curve means a rising hazard, a convex one a falling hazard, and convex then concave a bathtub.
+
+    Under censoring or late entry it is the area under the Kaplan-Meier curve up to each failure,
+    over the area up to the last, against the share failed. Time runs from the earliest entry.
+
+    Parameters
+    ----------
+    results : result, list or dict
+        As in `survival`.
+    ax : Axes, optional
+        Where to draw. The default is a new figure.
+
+    Returns
+    -------
+    Figure
+    """
+    tables, data, _ = _life_tables(results)
+    times = data.failures.values
+    if not len(times) or times[-1] == data.first:
+        raise ValueError("The time on test is zero: no row fails after the least possible count.")
+    areas = np.cumsum(np.diff(times, prepend=data.first) * data.survival(times))
+    failed = 1 - data.survival(times + 1)
+    if data.is_complete:
+        size = min(max(round(data.failures.total), 1), _MOST_POINTS)
+        failed = np.arange(1, size + 1) / size
+        areas = areas[np.searchsorted(times, data.failures.quantile(failed))]
+    ax, size = canvas.axes(ax), 3 if len(failed) < 200 else 1
+    points = {"color": canvas.DATA, "markersize": size, "linewidth": 0.6}
+    ax.plot(np.r_[0, failed], np.r_[0, areas / areas[-1]], "o-", label="Observed", **points)
+    for index, (label, table) in enumerate(tables.items()):
+        grid = canvas.count_grid(table.first, times[-1] + 1)
+        grid = np.union1d(grid, times[-1])
+        alive = table.fitted_survival(grid)
+        # The sum of S over the counts in each step, with S linear between the points of the grid.
+        steps = alive[1:] + (np.diff(grid) - 1) * (alive[:-1] + alive[1:]) / 2
+        area = np.append(0.0, np.cumsum(steps))[:-1]
+        x, y = np.repeat(1 - alive, 2)[1:-1], np.repeat(area / area[-1], 2)
+        ax.plot(x, y, label=label, **canvas.style(index))
+    ax.plot([0, failed[-1]], [0, 1], label="Constant hazard", **canvas.REFERENCE)
+    return canvas.finish(ax, "Share failed", "Scaled total time on test")

@@ -1,0 +1,54 @@
+"""The standard panel of checks."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+from dlreg._inference.fit import check_alpha
+from dlreg._inference.lifetable import has_life_table
+from dlreg._inference.replicates import as_generator
+from dlreg.plots._canvas import Figure, pyplot
+from dlreg.plots._frequencies import frequencies, rootogram
+from dlreg.plots._inputs import fit_of
+from dlreg.plots._lifetimes import hazard, survival
+from dlreg.plots._residuals import pit, pp, qq, worm
+
+
+def diagnostics(result: Any, *, alpha: float = 0.05, rng: Any = None) -> Figure:
+    """Draw the standard panel of checks.
+
+    It has the frequencies, rootogram, hazard, QQ, worm and PIT plots. Under right censoring the
+    survival and PP plots replace the first two. Under other censoring it has the PP, QQ, worm and
+    PIT plots.
+
+    Parameters
+    ----------
+    result : result
+        A fit.
+    alpha : float, default 0.05
+        One minus the level of the bands.
+    rng : int or Generator, optional
+        A seed or a source of random numbers. The plots share one draw of the residuals.
+
+    Returns
+    -------
+    Figure
+    """
+    fit = fit_of(result)
+    check_alpha(alpha)
+    rows, seed = fit.problem.compact.observations, as_generator(rng).integers(2**63)
+    pp_plot, *plots = (partial(plot, alpha=alpha, rng=seed) for plot in (pp, qq, worm))
+    plots.append(partial(pit, alpha=alpha))
+    first: list[Any] = [pp_plot]
+    if not rows.is_censored:
+        first = [frequencies, rootogram, partial(hazard, alpha=alpha)]
+    elif has_life_table(rows):
+        first = [partial(survival, alpha=alpha), partial(hazard, alpha=alpha), pp_plot]
+    plots = first + plots
+    columns = len(plots) // 2
+    figure, grid = pyplot().subplots(2, columns, figsize=(4.2 * columns, 7.2), layout="constrained")
+    for plot, ax in zip(plots, grid.flat, strict=True):
+        plot(result, ax=ax)
+    figure.suptitle(f"{fit.name} fit of {fit.sample.response_name}")
+    return figure
