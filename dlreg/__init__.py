@@ -4,6 +4,8 @@ from dlreg import datasets, families, plots
 from dlreg._comparison import anova, compare, lr_test, vuong_test
 from dlreg._design import type2_censored
 from dlreg._exceptions import BoundaryWarning
+from dlreg._fit_families import fit_families
+from dlreg._inference.stress import stress_strength
 from dlreg._models.base import DiscreteLifetimeModel
 from dlreg._models.catalogue import (
     DAPE,
@@ -47,6 +49,7 @@ from dlreg._models.catalogue import (
     Poisson,
 )
 from dlreg._models.storage import restore
+from dlreg._simulation import monte_carlo
 
 __version__ = "0.1.0"
 
@@ -96,9 +99,12 @@ __all__ = [
     "compare",
     "datasets",
     "families",
+    "fit_families",
     "lr_test",
+    "monte_carlo",
     "plots",
     "restore",
+    "stress_strength",
     "type2_censored",
     "vuong_test",
 ]

@@ -27,9 +27,24 @@ def rows_for(fit: Fit, exog: Any, options: Mapping[str, Any], own: tuple[str, ..
         if name not in ROW_KEYWORDS:
             raise UnknownKeywordError(unknown_name("keyword", name, ("exog", *own, *ROW_KEYWORDS)))
     given = {name: value for name, value in options.items() if value is not None}
-    if exog is None and "exog_params" not in given:
+    check_takes(fit, given)
+    if means_fitted_rows(exog, options):
         return fit.sample.fitted_rows(**given)
     return fit.design.code(exog, **given)
+
+
+def check_takes(fit: Fit, options: Mapping[str, Any]) -> None:
+    """Refuse a row option that could have no effect on this model, or a wrong one."""
+    structure = fit.structure
+    if "exposure" in options and (reason := structure.family._refuses_exposure):
+        raise ValueError(f"{fit.name} takes no exposure, because {reason}. Leave it out.")
+    if "offset" in options and structure.main not in structure.links:
+        raise ValueError(f"{structure.main} has no coefficients, so it takes no offset.")
+
+
+def means_fitted_rows(exog: Any, options: Mapping[str, Any]) -> bool:
+    """Tell whether a call brings no new rows."""
+    return exog is None and options.get("exog_params") is None
 
 
 def placed(values: Array, rows: Rows) -> Array:

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from dlreg._distribution.frozen import Distribution
-from dlreg._inference import prediction
+from dlreg._inference import margins, prediction, prediction_intervals
 from dlreg._inference.fit import Fit
 from dlreg._inference.targets import choose_target
+from dlreg._models.margins_table import MarginalEffects
 from dlreg._numerics.jets import Array
 
 _TARGET_KEYWORDS = ("which", "y_values", "q")
@@ -103,6 +104,122 @@ class PredictionMembers:
             rows = prediction.rows_for(self._fit, exog, options, _TARGET_KEYWORDS)
             target = choose_target(self._fit, rows, which, y_values, q)
             return prediction.predict(self._fit, rows, target)
+
+    def get_prediction(
+        self,
+        exog: Any = None,
+        which: str = "mean",
+        *,
+        y_values: Any = None,
+        q: Any = None,
+        average: bool = False,
+        agg_weights: Any = None,
+        **options: Any,
+    ) -> prediction_intervals.Prediction:
+        """Predict with standard errors and confidence intervals, by the delta method.
+
+        Parameters
+        ----------
+        exog, which, y_values, q, **options
+            As in `predict`.
+        average : bool, default False
+            Predict the average over the complete rows. Whole-number quantiles refuse it.
+        agg_weights : array_like or Series, optional
+            The weights of that average. The default is the fitted rows' frequency weights, and
+            equal weights for new rows.
+
+        Returns
+        -------
+        Prediction
+            It has ``predicted``, ``se``, ``conf_int(alpha)`` and ``summary_frame(alpha)``.
+
+        Notes
+        -----
+        The errors cover all coefficients, under the fit's `cov_type` and `use_t`. They take an
+        estimated integer `a` as known. They are NaN for a separated row, for an average in which
+        such rows matter, for an infinite value, and for what rests on `a` alone.
+
+        An interval is symmetric on the log scale, or on the logit scale if the quantity has two
+        bounds, and so stays in range. It describes the quantity, and not a future count.
+
+        A whole-number quantile has the error of the lifetime's quantile, and that one's interval
+        turned into counts. Poisson, NB and DL have no lifetime. Their error is that of the
+        linearly interpolated quantile, and their interval ends where the confidence band of the
+        cdf crosses `q`. The band also serves a quantile that lies among the extra zeros, whose
+        error is zero.
+
+        Examples
+        --------
+        The B10 life of the untruncated population, with its interval:
+
+        >>> life = results.get_prediction(new, "latent-quantile", q=0.1, truncation=-1)
+        >>> life.summary_frame()
+        """
+        fit = self._fit
+        if agg_weights is not None and not average:
+            raise ValueError("agg_weights weights an average, so it needs average=True.")
+        with np.errstate(all="ignore"):
+            own = (*_TARGET_KEYWORDS, "average", "agg_weights")
+            rows = prediction.rows_for(fit, exog, options, own)
+            target, shares = choose_target(fit, rows, which, y_values, q), None
+            if average:
+                sample = fit.sample if prediction.means_fitted_rows(exog, options) else None
+                shares = prediction_intervals.row_shares(rows, sample, agg_weights)
+            return prediction_intervals.get_prediction(fit, rows, target, shares)
+
+    def get_margeff(
+        self,
+        at: str = "overall",
+        method: str = "dydx",
+        atexog: Any = None,
+        dummy: bool = False,
+        count: bool = False,
+    ) -> MarginalEffects:
+        """Give the effect of each variable on the mean, with delta-method errors.
+
+        A variable acts at once through its powers, splines and interactions, in every formula,
+        and through the exposure or offset if it is their column. A factor gives the change from
+        its reference level, whatever the `method`. An array model gives an effect for each column
+        that varies, and a column that several designs share, by name and values, is one.
+
+        Parameters
+        ----------
+        at : {"overall", "mean", "median", "zero", "all"}
+            - ``"overall"``: the average effect over the rows, with their frequency weights.
+            - ``"mean"``: at the mean of each number, so ``I(x**2)`` is the square of the mean,
+              with each factor's levels in their observed shares.
+            - ``"median"``: at the median of each number. A factor is at the level that more than
+              half of the rows have, or else at its reference.
+            - ``"zero"``: at zero, and at the reference levels.
+            - ``"all"``: the effect in each row, without errors.
+
+            For ``"mean"`` and ``"zero"`` the exposure and offset are at their means, and for
+            ``"median"`` at their medians. All three take the median truncation.
+        method : {"dydx", "eyex", "dyex", "eydx"}
+            The derivative of the mean (``dy``) or its logarithm (``ey``), in the variable (``dx``)
+            or its logarithm (``ex``).
+        atexog : dict, optional
+            Values at which to hold variables, by name or by position in the main design. It also
+            takes ``exposure``, ``offset``, ``truncation`` and ``truncation_upper``, so
+            ``{"truncation": -1}`` gives the effects in the untruncated population.
+        dummy : bool, default False
+            For a number that is always 0 or 1, give the change from 0 to 1.
+        count : bool, default False
+            For any other whole number that is never negative, give half the change from x - 1 to
+            x + 1. Where a term is undefined on one side, it is the change on the other.
+
+        Returns
+        -------
+        MarginalEffects
+            It has ``margeff``, ``margeff_names``, ``margeff_se``, ``margeff_cov``, ``tvalues``,
+            ``pvalues``, ``conf_int(alpha)``, ``summary(alpha)`` and ``summary_frame(alpha)``.
+            The error of an effect that rests on separated rows is NaN.
+        """
+        at, method = str(at).lower(), str(method).lower()
+        with np.errstate(all="ignore"):
+            effects = margins.marginal_effects(self._fit, at, method, atexog, dummy, count)
+        options = {"at": at, "method": method, "atexog": atexog, "dummy": dummy, "count": count}
+        return MarginalEffects(self._fit, effects, options)
 
     def get_distribution(self, exog: Any = None, **options: Any) -> Distribution:
         """Give the fitted distribution of each row, as one vectorised object.
