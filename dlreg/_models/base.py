@@ -23,13 +23,14 @@ from dlreg._distribution.frozen import Distribution, freeze
 from dlreg._estimation import evaluation
 from dlreg._estimation.basis import is_constant
 from dlreg._estimation.moments import match_moments
+from dlreg._estimation.estimate import Estimate
 from dlreg._estimation.problem import Problem
 from dlreg._estimation.search import search
 from dlreg._estimation.structure import Structure
 from dlreg._exceptions import BoundaryWarning, UnknownKeywordError, unknown_name, warn
 from dlreg._inference import covariance
 from dlreg._inference.fit import Covariance, DataRemovedError, Fit, FittedData
-from dlreg._models import optimizers, results_moments
+from dlreg._models import optimizers, storage, results_moments
 from dlreg._models.data import LabelledData
 from dlreg._models.options import make_problem, make_structure, other_designs
 from dlreg._models.results import DiscreteLifetimeResults, DiscreteLifetimeResultsWrapper
@@ -302,7 +303,12 @@ class DiscreteLifetimeModel(GenericLikelihoodModel):
         cov_type : {"nonrobust", "expected", "HC0", "HC1", "cluster", "HAC"}
             The default is the inverse of the observed information.
         cov_kwds : dict, optional
-            ``groups`` for clusters, ``maxlags`` for HAC, and ``use_correction`` for either.
+            Clusters need ``groups``: a column name, Series or array, or two of them. They get the
+            factor G / (G - 1) (n - 1) / (n - k) unless ``use_correction`` is False, and G - 1
+            degrees of freedom unless ``df_correction`` is False. HAC needs ``maxlags`` and rows in
+            the order of time. Its ``kernel`` is ``"bartlett"``, ``"uniform"`` or a function of
+            maxlags, and ``use_correction=True`` multiplies by n / (n - k). A matrix that is not
+            positive semidefinite has its negative eigenvalues raised to zero, with a warning.
         use_t : bool, default False
             Use the t and F laws in place of the normal and chi-square.
         **options
@@ -337,16 +343,7 @@ class DiscreteLifetimeModel(GenericLikelihoodModel):
             if method == _OWN_METHOD
             else optimizers.first_leg(method, maxiter, options),
         )
-        fit = Fit(
-            type(self).__name__,
-            self._structure,
-            self._design,
-            estimate,
-            Covariance(),
-            self.nobs,
-            data,
-        )
-        fit = covariance.applied(fit, request)
+        results = self._results_from(estimate, request, method)
         if estimate.boundary is not None:
             warn(estimate.boundary, BoundaryWarning)
         elif not estimate.converged:
@@ -357,8 +354,36 @@ class DiscreteLifetimeModel(GenericLikelihoodModel):
             )
         if disp:
             outcome = "converged" if estimate.converged else "did not converge"
-            print(f"{fit.name} {outcome}: llf {estimate.llf:.6f}, {estimate.iterations} iterations")
+            name = type(self).__name__
+            print(f"{name} {outcome}: llf {estimate.llf:.6f}, {estimate.iterations} iterations")
+        return results
+
+    def _results_from(
+        self, estimate: Estimate, request: Any, method: str = _OWN_METHOD
+    ) -> DiscreteLifetimeResultsWrapper:
+        fit = Fit(
+            type(self).__name__,
+            self._structure,
+            self._design,
+            estimate,
+            Covariance(),
+            self.nobs,
+            self._data,
+        )
+        fit = covariance.applied(fit, request)
+        return self._results_of(fit, method)
+
+    def _results_of(self, fit: Fit, method: str) -> DiscreteLifetimeResultsWrapper:
         return DiscreteLifetimeResultsWrapper(DiscreteLifetimeResults(self, fit, method))
+
+    def __reduce__(self) -> tuple:
+        return storage.reduced(self)
+
+    def __copy__(self) -> DiscreteLifetimeModel:
+        return storage.shallow_copy(self)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> DiscreteLifetimeModel:
+        return storage.deep_copy_of_model(self, memo)
 
     def fit_moments(self) -> DiscreteLifetimeResultsWrapper:
         """Estimate k parameters by matching the first k raw moments, without covariates.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -9,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 from statsmodels.base import wrapper
-from statsmodels.base.model import GenericLikelihoodModelResults, LikelihoodResultsWrapper
+from statsmodels.base.model import GenericLikelihoodModelResults
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from dlreg._estimation.search import search
@@ -21,7 +22,9 @@ from dlreg._models.results_checks import CheckMembers
 from dlreg._models.results_comparison import ComparisonMembers
 from dlreg._models.results_prediction import PredictionMembers
 from dlreg._models.results_refits import RefitMembers
+from dlreg._models.results_storage import StorageMembers
 from dlreg._models.results_wald import WaldMembers
+from dlreg._models.wrapper import ResultsWrapper
 from dlreg._numerics.jets import Array
 
 
@@ -31,6 +34,7 @@ class DiscreteLifetimeResults(
     RefitMembers,
     CheckMembers,
     ComparisonMembers,
+    StorageMembers,
     GenericLikelihoodModelResults,
 ):
     """The results of a discrete lifetime regression, with statsmodels' usual members.
@@ -74,8 +78,12 @@ class DiscreteLifetimeResults(
 
     @property
     def use_t(self) -> bool:
-        """Whether inference uses the t and F laws. Choose it in `fit`."""
+        """Whether inference uses the t and F laws. Choose it in `fit`, or set it here."""
         return self._fit.covariance.use_t
+
+    @use_t.setter
+    def use_t(self, value: bool) -> None:
+        self._fit = replace(self._fit, covariance=replace(self._fit.covariance, use_t=bool(value)))
 
     @property
     def llf(self) -> float:
@@ -242,18 +250,20 @@ class DiscreteLifetimeResults(
         return summary.summary2(self, yname, xname, title, alpha, float_format)
 
 
-class DiscreteLifetimeResultsWrapper(LikelihoodResultsWrapper):
+class DiscreteLifetimeResultsWrapper(ResultsWrapper):
     """Adds pandas labels to the arrays of `DiscreteLifetimeResults`."""
 
     _wrap_attrs: ClassVar[dict[str, str]] = {
-        **LikelihoodResultsWrapper._wrap_attrs,
+        **ResultsWrapper._wrap_attrs,
         "resid_pearson": "rows",
         "resid_response": "rows",
         "cov_params_default": "cov",
+        "covjac": "cov",
+        "covjhj": "cov",
         "bsejac": "columns",
         "bsejhj": "columns",
     }
-    _wrap_methods: ClassVar[dict[str, str]] = {"cov_params": "cov", "conf_int": "columns"}
+    _wrap_methods: ClassVar[dict[str, str]] = {"conf_int": "columns"}
 
 
 wrapper.populate_wrapper(DiscreteLifetimeResultsWrapper, DiscreteLifetimeResults)
