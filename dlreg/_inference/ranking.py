@@ -38,6 +38,7 @@ class Entry:
     row_terms: Callable[[], Array]
     converged: bool
     fit: Fit | None = None
+    remarks: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, result: Any) -> Entry:
@@ -59,7 +60,9 @@ class Entry:
     @property
     def note(self) -> str:
         limit = None if self.fit is None else self.fit.estimate.boundary
-        return " ".join(filter(None, [None if self.converged else _UNCONVERGED, limit]))
+        return " ".join(
+            filter(None, [None if self.converged else _UNCONVERGED, limit, *self.remarks])
+        )
 
 
 def _foreign(result: Any) -> Entry:

@@ -22,15 +22,15 @@ from dlreg._distribution import moments
 from dlreg._distribution.frozen import Distribution, freeze
 from dlreg._estimation import evaluation
 from dlreg._estimation.basis import is_constant
-from dlreg._estimation.moments import match_moments
 from dlreg._estimation.estimate import Estimate
+from dlreg._estimation.moments import match_moments
 from dlreg._estimation.problem import Problem
 from dlreg._estimation.search import search
 from dlreg._estimation.structure import Structure
 from dlreg._exceptions import BoundaryWarning, UnknownKeywordError, unknown_name, warn
 from dlreg._inference import covariance
 from dlreg._inference.fit import Covariance, DataRemovedError, Fit, FittedData
-from dlreg._models import optimizers, storage, results_moments
+from dlreg._models import optimizers, results_moments, storage
 from dlreg._models.data import LabelledData
 from dlreg._models.options import make_problem, make_structure, other_designs
 from dlreg._models.results import DiscreteLifetimeResults, DiscreteLifetimeResultsWrapper
