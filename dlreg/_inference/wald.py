@@ -106,6 +106,8 @@ def cov_params(fit: Fit, r_matrix: Any, column: Any, cov_p: Any, other: Any) -> 
         raise ValueError("Give column, or r_matrix and other, but not both.")
     if r_matrix is None and other is not None:
         raise ValueError("other needs r_matrix.")
+    if r_matrix is None and column is None and cov_p is None:
+        return fit.cov_params.copy()
     spread = spread_of(fit, cov_p)
     if r_matrix is None:
         r_matrix = np.eye(len(fit.labels))

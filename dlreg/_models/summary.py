@@ -2,95 +2,27 @@
 
 from __future__ import annotations
 
-import copy
-import html
 import textwrap
 import time
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.iolib import summary as first_kind
 from statsmodels.iolib import summary2 as second_kind
 from statsmodels.iolib.table import SimpleTable
 from statsmodels.iolib.tableformatting import fmt_params
 
-from dlreg._inference.fit import Fit
+from dlreg._inference.fit import Fit, check_alpha
+from dlreg._models.summary_formats import Summary, Summary2
 
 _WIDTH = 78
-_LATEX = str.maketrans(
-    {
-        **{character: "\\" + character for character in "&%$#_{}"},
-        **{character: f"${character}$" for character in "<>|"},
-        "~": r"\textasciitilde{}",
-        "^": r"\textasciicircum{}",
-        "\\": r"\textbackslash{}",
-    }
-)
-
-
-class Summary(first_kind.Summary):
-    """statsmodels' summary, with its labels and notes escaped for each format."""
-
-    def as_latex(self) -> str:
-        """Give the tables and notes in LaTeX."""
-        # statsmodels escapes the other special characters of a table itself.
-        accents = str.maketrans({"~": _LATEX[ord("~")], "^": _LATEX[ord("^")]})
-        tables = _escaped(self.tables, lambda text: text.translate(accents))
-        return first_kind.summary_return(tables, return_fmt="latex") + _notes(self, "\n\n", _latex)
-
-    def as_html(self) -> str:
-        """Give the tables and notes in HTML."""
-        tables = _escaped(self.tables, html.escape)
-        notes = _notes(self, "<br/><br/>", html.escape)
-        return first_kind.summary_return(tables, return_fmt="html") + notes
-
-
-class Summary2(second_kind.Summary):
-    """statsmodels' second summary, with its labels and notes escaped for each format."""
-
-    def as_latex(self, label: str = "") -> str:
-        """Give the tables and notes in LaTeX."""
-        escaped = copy.copy(self)
-        escaped.extra_txt = [_latex(note) for note in self.extra_txt]
-        escaped.title = _latex(self.title)
-        return second_kind.Summary.as_latex(escaped, label)
-
-    def as_html(self) -> str:
-        """Give the tables and notes in HTML."""
-
-        def text(cell: Any) -> Any:
-            return html.escape(cell) if isinstance(cell, str) else cell
-
-        escaped = copy.copy(self)
-        escaped.extra_txt = [html.escape(note) for note in self.extra_txt]
-        escaped.tables = [t.map(text).rename(index=text, columns=text) for t in self.tables]
-        return second_kind.Summary.as_html(escaped)
-
-
-def _latex(text: str) -> str:
-    return text.translate(_LATEX)
-
-
-def _escaped(tables: list[SimpleTable], escape: Callable[[str], str]) -> list[SimpleTable]:
-    tables = copy.deepcopy(tables)
-    for table in tables:
-        for cell in (cell for row in table for cell in row if isinstance(cell.data, str)):
-            cell.data = escape(cell.data)
-    return tables
-
-
-def _notes(summary: Summary, separator: str, escape: Callable[[str], str]) -> str:
-    paragraphs = (summary.extra_txt or "").split("\n\n")
-    return "".join(separator + escape(" ".join(text.split())) for text in paragraphs if text)
 
 
 def summary(
     results: Any, yname: str | None, xname: Any, title: str | None, alpha: float
 ) -> Summary:
     """Build the tables of `results.summary`."""
-    fit = results._fit
+    fit, xname = results._fit, _checked_names(results._fit, xname, alpha)
     left, right = _header(results, yname)
     built = Summary()
     built.add_table_2cols(
@@ -123,18 +55,25 @@ def summary2(
     results: Any, yname: str | None, xname: Any, title: str | None, alpha: float, float_format: str
 ) -> Summary2:
     """Build the tables of `results.summary2`."""
-    fit = results._fit
+    fit, xname = results._fit, _checked_names(results._fit, xname, alpha)
     left, right = _header(results, yname)
     built = Summary2()
     built.add_dict(dict(left + right))
     if fit.labels:
         table = second_kind.summary_params(results, xname=xname, alpha=alpha, use_t=results.use_t)
         built.add_df(table, float_format=float_format)
-    built.add_df(_natural_table(results, alpha), float_format="%.6g")
+    built.add_df(_natural_table(results, alpha), float_format=_figure)
     built.add_title(title or _title(fit))
     for note in [f"Last table: {_natural_title(fit).lower()}.", *_remarks(fit)]:
         built.add_text(note)
     return built
+
+
+def _checked_names(fit: Fit, xname: Any, alpha: float) -> list[str] | None:
+    check_alpha(alpha)
+    if xname is not None and len(xname) != len(fit.labels):
+        raise ValueError(f"xname must have a name for each of {fit.labels}.")
+    return None if xname is None else [str(name) for name in xname]
 
 
 def _title(fit: Fit) -> str:
@@ -167,7 +106,8 @@ def _header(results: Any, yname: str | None) -> tuple[list[tuple[str, str]], ...
 
 
 def _natural_title(fit: Fit) -> str:
-    has_covariates = any(where.stop - where.start > 1 for where in fit.slices.values())
+    factors = (fit.design.term_factors(name).values() for name in fit.structure.links)
+    has_covariates = any(any(terms) for terms in factors) or "offset" in fit.design.sources
     return "Natural parameters" + " at the mean covariates" * has_covariates
 
 
@@ -199,4 +139,6 @@ def _remarks(fit: Fit) -> list[str]:
         notes.append("The climb stopped before a maximum. These estimates are not reliable.")
     if fit.covariance.kind != "nonrobust" and "description" in fit.covariance.details:
         notes.append(fit.covariance.details["description"])
+    if fit.covariance.is_robust:
+        notes.append("The LLR p-value is not robust: it assumes that the model is right.")
     return notes

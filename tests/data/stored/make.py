@@ -1,0 +1,72 @@
+"""Writes the stored results of the present format, with the numbers that they must give.
+
+Run ``python -m tests.data.stored.make`` after raising the format. The files of a released format
+are never written again: they stand for those that users hold.
+"""
+
+import json
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from statsmodels.genmod.families import links
+
+import dlreg
+from dlreg._models.storage import FORMAT
+from tests.data.plants import separated_table, table
+
+FOLDER = Path(__file__).parent
+NEW_ROWS = {"x": [0.5, 1.0, 2.0], "plant": ["a", "b", "a"], "t": [1.0, 10.0, 2.0], "one": [1] * 3}
+
+
+def numbers(result):
+    """Compute what is compared, from the result alone."""
+    found = {
+        "params": result.params,
+        "cov_params": result.cov_params(),
+        "pvalues": result.pvalues,
+        "criteria": [result.llf, result.llnull, result.llr_pvalue, result.bic, result.df_resid],
+        "natural_params": result.natural_params(),
+        "predictions": result.get_prediction(pd.DataFrame(NEW_ROWS)).summary_frame(),
+    }
+    if result.model.endog is not None:
+        found |= {"loglike": result.model.loglike(result.params), "resid": result.resid}
+    return {name: np.asarray(value, dtype=float).tolist() for name, value in found.items()}
+
+
+def _fits():
+    rng = np.random.default_rng(0)
+    data = table().sample(60, replace=True, random_state=0).assign(one=1)
+    data["x"] += rng.uniform(0, 0.1, 60)
+    data["y"] = np.floor(2 * data.t * np.exp(data.x / 2) * rng.weibull(1.5, 60)).astype(int)
+    data["firm"] = pd.Categorical(rng.integers(15, size=60))
+    data["day"] = pd.date_range("2020-01-01", periods=60)
+    model = dlreg.DW.from_formula(
+        "y ~ bs(x, df=3) + plant", data, formulas={"alpha": "~ center(np.log(x))"}, exposure="t"
+    )
+    clustered = model.fit(cov_type="cluster", cov_kwds={"groups": "firm"}, use_t=True)
+    yield "clustered_splines", clustered
+    bare = model.fit()
+    bare.remove_data()
+    yield "without_data", bare
+    yield "separated", dlreg.DW.from_formula("y ~ x + plant", separated_table()).fit()
+    even = pd.DataFrame({"y": [2, 3, 3, 4, 3, 2, 4, 3]})
+    yield "poisson_limit", dlreg.NB.from_formula("y ~ 1", even).fit()
+    options = {"zero": "hurdle", "fixed": {"alpha": 0.5}, "links": {"mu": links.Power(0.5)}}
+    arrays = dlreg.NB(data.y, data[["one", "x"]], freq_weights=data.w, **options)
+    yield "arrays", arrays.fit(cov_type="HC1")
+    yield "integer", dlreg.EDU.from_formula("y ~ 1", table(), status="status").fit()
+
+
+def main():
+    warnings.simplefilter("ignore", dlreg.BoundaryWarning)
+    for name, result in _fits():
+        path = FOLDER / f"format{FORMAT}_{name}.pickle"
+        result.save(path)
+        record = {"labels": list(result.params.index), "boundary": result.boundary}
+        path.with_suffix(".json").write_text(json.dumps({**record, **numbers(result)}) + "\n")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,98 @@
+import numpy as np
+import pandas as pd
+import polars as pl
+import pyarrow as pa
+import pytest
+import statsmodels.formula.api as smf
+from numpy.testing import assert_allclose
+from stargazer.stargazer import Stargazer
+from statsmodels.iolib.summary2 import summary_col
+
+import dlreg
+from tests.data.plants import BSE, LABELS, LLF, PARAMS, table
+
+FORMULA = "y ~ x + plant"
+
+
+@pytest.fixture(params=["with data", "without data"])
+def fits(request):
+    result = dlreg.DW.from_formula(FORMULA, table()).fit()
+    if request.param == "without data":
+        result.remove_data()
+    return [result, smf.poisson(FORMULA, table()).fit(disp=0)]
+
+
+def test_summary_col(fits):
+    built = summary_col(fits, stars=True, info_dict={"AIC": lambda r: f"{r.aic:.2f}"})
+    frame = built.tables[0]
+    assert list(frame.loc["x"]) == ["0.8483**", f"{fits[1].params['x']:.4f}***"]
+    assert list(frame.loc["alpha_Intercept"]) == ["0.3876", ""]
+    assert frame.loc["AIC"].iloc[0] == "65.94"
+    assert "(0.3454)" in built.as_latex()
+
+
+def test_stargazer(fits):
+    built = Stargazer(fits)
+    assert "0.848<sup>**</sup>" in built.render_html()
+    latex = built.render_latex(escape=True)
+    assert all(part in latex for part in (r"alpha\_Intercept", "(0.345)", "Observations & 12 & 12"))
+    built.show_confidence_intervals(True)
+    assert "(0.171 , 1.525)" in built.render_html()
+
+
+def test_marginaleffects():
+    # It needs polars below 2, so it cannot share an environment with the other tests.
+    me = pytest.importorskip("marginaleffects")
+    from marginaleffects.statsmodels import ModelStatsmodels
+
+    data = table().astype({"plant": "category", "firm": "category"})
+    result = dlreg.DW.from_formula(FORMULA, data).fit(cov_type="HC1")
+    predictions, expected = me.predictions(ModelStatsmodels(result)), result.get_prediction()
+    assert_allclose(predictions["estimate"], expected.predicted, rtol=1e-8)
+    assert_allclose(predictions["std_error"], expected.se, rtol=1e-4)
+    slope = me.avg_slopes(ModelStatsmodels(result), variables="x")
+    margins = result.get_margeff().summary_frame().loc["x"]
+    assert_allclose([slope["estimate"][0], slope["std_error"][0]], margins.iloc[:2], rtol=1e-3)
+    exposed = dlreg.DW.from_formula(FORMULA, data, exposure="t").fit()
+    with pytest.raises(ValueError, match="exposure"):
+        me.predictions(ModelStatsmodels(exposed))
+
+
+def with_gaps():
+    """Give nullable columns, and four more rows that each lack one value."""
+    data = table()[["y", "x", "plant"]].assign(status=True)
+    data = pd.concat([data, data.head(4)], ignore_index=True).convert_dtypes()
+    for column in range(4):
+        data.iloc[12 + column, column] = pd.NA
+    return data
+
+
+def arrow_dictionary(data):
+    columns = pa.Table.from_pandas(data)
+    columns = columns.set_column(2, "plant", columns["plant"].dictionary_encode())
+    return columns.to_pandas(types_mapper=pd.ArrowDtype)
+
+
+FORMS = {
+    "nullable": lambda data: data,
+    "arrow": lambda data: data.convert_dtypes(dtype_backend="pyarrow"),
+    "arrow dictionary": arrow_dictionary,
+    "categorical": lambda data: data.astype({"plant": pd.CategoricalDtype(["a", "b", "unused"])}),
+    "polars": pl.from_pandas,
+    "polars categorical": lambda data: pl.from_pandas(data).cast({"plant": pl.Categorical}),
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_column_types_give_the_same_fit(form):
+    data = FORMS[form](with_gaps())
+    result = dlreg.DW.from_formula(FORMULA, data, status="status").fit()
+    assert (list(result.params.index), result.nobs) == (LABELS, 12)
+    assert_allclose([result.params, result.bse], [PARAMS, BSE], atol=1e-5)
+    assert result.llf == pytest.approx(LLF, abs=1e-5)
+    assert data.equals(FORMS[form](with_gaps()))
+    means = result.predict(data).to_numpy()
+    assert_allclose(means[:12], result.fittedvalues)
+    assert np.flatnonzero(np.isnan(means)).tolist() == [13, 14]
+    restored = dlreg.restore(*result.__reduce__()[1])
+    assert_allclose(restored.model.fit().params, PARAMS, atol=1e-5)
