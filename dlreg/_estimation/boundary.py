@@ -8,16 +8,21 @@ import numpy as np
 
 from dlreg._estimation.estimate import Estimate
 from dlreg._estimation.evaluation import log_likelihood
+from dlreg._estimation.ladder import LEVEL
 from dlreg._estimation.problem import Problem
 from dlreg._estimation.surface import Surface
 from dlreg._estimation.verdict import CONVERGED, Verdict
 from dlreg._numerics.jets import Array
 from dlreg.families._family import Limit
 
-# The supremum counts as reached if the last rung changed the log-likelihood by less.
+# The supremum counts as reached if the log-likelihood may be short by less than this.
 _REACHED = 0.01
-# A working value that moves this far over the last rung is running away.
-_RUNNING = 0.2
+# A working value that moves this far for each unit of the last rung is running away.
+_RUNNING = 0.02
+_SEPARATION = (
+    "That happens under separation, as when a level of a factor has only zeros or only censored "
+    "rows. Drop those rows, or merge that level with another."
+)
 _ZERO_LIMITS = (Limit({"inflate": 0.0}, "the model without extra zeros"),)
 
 
@@ -31,24 +36,33 @@ def estimate_from(
     integer = None if integer is None else float(integer)
     root, directions = jacobian @ verdict.root, jacobian @ verdict.flat
     on_edge = _is_on_joint_edge(surface, summit.point)
-    llf, converged = float(summit.value), bool(summit.gain < CONVERGED and verdict.is_concave)
+    llf, converged = (
+        float(summit.value),
+        bool(summit.gain < CONVERGED + summit.rounding and verdict.is_concave),
+    )
     runaway, sentences, limit = np.zeros(len(params), dtype=bool), [], None
-    if verdict.paths or directions.size or on_edge:
+    if verdict.paths or directions.size or surface.structure.family._has_joint_range:
         llf = log_likelihood(problem, params, integer)
         errors = np.sqrt(np.nansum(root * root, axis=1))
         if verdict.paths:
             running, ends = _running(problem, surface, verdict, errors)
             limit = _known_limit(problem, ends)
             runaway |= running
-            converged = verdict.last_change < _REACHED and llf > summit.value - _REACHED
+            converged = verdict.shortfall < _REACHED and llf > summit.value - _REACHED
             sentences += _describe_path(verdict, ends, limit, converged)
         if directions.size:
             flat = np.linalg.norm(directions, axis=1) > 1e-3 * errors
             directions = directions * flat[:, None]
-            if (flat & ~runaway).any():
-                sentences.append(_describe_flat(np.array(problem.all_labels)[flat & ~runaway]))
+            has_slopes = np.zeros(len(params), dtype=bool)
+            for name, where in problem.slices.items():
+                has_slopes[where] = where.stop - where.start > 1 and name not in verdict.paths
+            labels = np.array(problem.all_labels)
+            if (flat & has_slopes).any() and (limit is None or limit.regular):
+                sentences.append(_describe_flat(labels[flat]) + " " + _SEPARATION)
+            elif not sentences and not on_edge:
+                sentences.append(_describe_flat(labels[flat]) + " Fit a smaller family.")
             runaway |= flat
-            converged = converged or (not verdict.paths and summit.gain < LEVEL_GAIN)
+            converged = converged or (not verdict.paths and summit.gain < LEVEL)
         if on_edge:
             sentences.append(
                 "The likelihood is highest at the edge of the parameters' joint range, where "
@@ -78,9 +92,6 @@ def estimate_from(
         " ".join(sentences) or None,
         limit is not None and limit.power_tail,
     )
-
-
-LEVEL_GAIN = 1e-4
 
 
 def _is_on_joint_edge(surface: Surface, point: Array) -> bool:
@@ -115,13 +126,17 @@ def _running(
     for name, points in verdict.paths.items():
         (params_before, before), (params_after, after) = map(at, points)
         running |= np.abs(params_after - params_before) > 0.05 * errors + 1e-9
-        if name in problem.slices and surface.bases[name].has_constant:
-            running[problem.slices[name]] |= surface.bases[name].to_coefficients[:, 0] != 0
+        stride = abs(points[1] - points[0])[chart.levels[name]]
         for parameter in structure.parameters:
             change = after[parameter.name] - before[parameter.name]
-            if abs(change) > _RUNNING or parameter.name == name:
+            if abs(change) > _RUNNING * stride or parameter.name == name:
                 end = float(parameter._to_natural(np.copysign(np.inf, change)))
                 ends.setdefault(parameter.name, end)
+    for name in ends.keys() & problem.slices.keys():
+        basis, link = surface.bases[name], structure.links[name]
+        # Under the scale link p can run away through the power, while the scale settles.
+        if basis.has_constant and link.name != "scale":
+            running[problem.slices[name]] |= basis.to_coefficients[:, 0] != 0
     return running, {name: ends[name] for name in [*verdict.paths, *ends]}
 
 
@@ -152,7 +167,7 @@ def _describe_path(
     if not converged:
         sentences.append(
             "Floating point ran out before that limit, and llf may be short of it by about "
-            f"{max(verdict.last_change, _REACHED):.2g}."
+            f"{max(verdict.shortfall, _REACHED):.2g}."
         )
     if limit is not None and limit.instead is not None:
         sentences.append(f"Fit {limit.instead} instead.")
@@ -171,6 +186,5 @@ def _describe_flat(labels: Array) -> str:
     shown = ", ".join(labels[:8]) + (f" and {len(labels) - 8} more" if len(labels) > 8 else "")
     return (
         f"The likelihood has no maximum in {shown}: it keeps rising, or stays level, as these "
-        "coefficients run to infinity. That happens under separation, as when a level of a factor "
-        "has only zeros or only censored rows. Drop those rows or merge that level with another."
+        "coefficients run to infinity."
     )

@@ -12,6 +12,7 @@ import numpy as np
 from dlreg._estimation.basis import Basis
 from dlreg._estimation.structure import Structure
 from dlreg._numerics.jets import Array, Jet, Number, unstack, value_of, variable
+from dlreg._numerics.roots import invert
 from dlreg.families._family import Landmarks, Values
 from dlreg.families._parameters import Reach
 
@@ -110,9 +111,10 @@ class Chart:
             level, factor = affine.get(v.name, (None, None))
             if v.is_scalar:
                 local[:, v.coordinates] = level
-            elif level is not None and not v.is_centred:
+            elif level is not None:
                 local[:, v.coordinates] *= 1.0 if factor is None else factor
-                local[:, v.coordinates.start : v.coordinates.start + 1] += level
+                if not v.is_centred:
+                    local[:, v.coordinates.start : v.coordinates.start + 1] += level
         parts = (
             local[:, where] @ self.bases[n].to_coefficients.T for n, where in self.slices.items()
         )
@@ -132,6 +134,10 @@ class Chart:
         if self.structure.integer is not None and integer is not None:
             point[-1] = np.log(integer - self.floor)
         return point
+
+    def log_time_unit(self, point: Array) -> float:
+        """Give the change in log time for a unit of the main slopes' coordinates."""
+        return 1.0
 
     def reach(self, name: str) -> Reach:
         if name == self.structure.integer:
@@ -156,6 +162,9 @@ class CentredChart(Chart):
     straightens the ridge between scale and shapes, which is far too narrow to follow near a limit.
     Every other parameter's level is its position in its `Reach`.
     """
+
+    # Whether the main level is a variable apart from the main slopes.
+    _splits_main = False
 
     def __init__(
         self,
@@ -184,7 +193,8 @@ class CentredChart(Chart):
     def _variables(self) -> list[Variable]:
         variables = []
         for v in super()._variables():
-            if v.is_scalar or v.name == self.structure.main or v.name not in self.levels:
+            is_whole = v.name == self.structure.main and not self._splits_main
+            if v.is_scalar or is_whole or v.name not in self.levels:
                 variables.append(v)
             else:
                 start, stop = v.coordinates.start, v.coordinates.stop
@@ -204,33 +214,46 @@ class CentredChart(Chart):
                 values[name] = values[name] + origin
         return values
 
-    def _centre(self, values: Values) -> tuple[Number, Number]:
-        """Give the main predictor that puts the centre's quantile there, and its unit."""
+    def _located(self, values: Values, log_t: Any, log_odds: Number) -> Number:
+        """Give the main predictor under which a lifetime below t has these log odds."""
         family, link = self.structure.family, self.structure.links[self.structure.main]
         power = family._power(values) if link.name == "scale" else None
+        return link.from_working(family._locate(log_t, log_odds, values), power)
+
+    def _centre(self, values: Values) -> tuple[Number, Number]:
+        """Give the main predictor that puts the centre's quantile there, and its unit."""
         log_t, log_odds = np.float64(self.landmarks.log_centre), np.float64(self.landmarks.log_odds)
         if self._unit is not None:
-            return link.from_working(family._locate(log_t, log_odds, values), power), self._unit
-        ndim = max((np.ndim(value_of(value)) for value in values.values()), default=0)
-        times = (log_t - np.array([0.0, 0.5])).reshape(2, *(1,) * ndim)
-        here, earlier = unstack(link.from_working(family._locate(times, log_odds, values), power))
+            return self._located(values, log_t, log_odds), self._unit
+        times = log_t - _half_step(*values.values())
+        here, earlier = unstack(self._located(values, times, log_odds))
         return here, 2 * (here - earlier)
 
+    def _main_affine(self, values: Values, coordinate: Number) -> tuple[Number, Number]:
+        """Give the main predictor's level and unit. `coordinate` is None unless it is a scalar."""
+        level, unit = self._centre(values)
+        if coordinate is not None:
+            level = level + (coordinate if self._unit == 1 else coordinate * unit)
+        return level, None if self._unit == 1 else unit
+
+    def _main_coordinate(self, values: Values, level: float) -> tuple[float, float]:
+        """Invert `_main_affine`, and give the unit there."""
+        centre, unit = self._centre(values)
+        return (level - centre) / unit, unit
+
     def affine(self, scalars: Values, integer: Any) -> dict[str, tuple[Number, Number]]:
-        values, main = self.typical(scalars, integer), self.structure.main
+        values, main, links = (
+            self.typical(scalars, integer),
+            self.structure.main,
+            self.structure.links,
+        )
         affine: dict[str, tuple[Number, Number]] = {
-            name: (
-                self._less_offset(name, self.structure.links[name].from_working(values[name])),
-                None,
-            )
+            name: (self._less_offset(name, links[name].from_working(values[name])), None)
             for name in self._shapes
         }
         if self._centres:
-            level, unit = self._centre(values)
-            level, unit = self._less_offset(main, level), None if self._unit == 1 else unit
-            if main in scalars:
-                level = level + (scalars[main] if unit is None else scalars[main] * unit)
-            affine[main] = level, unit
+            level, unit = self._main_affine(values, scalars.get(main))
+            affine[main] = self._less_offset(main, level), unit
         return affine
 
     def _less_offset(self, name: str, level: Number) -> Number:
@@ -247,10 +270,48 @@ class CentredChart(Chart):
         point = np.clip(point, *self.box)
         if self._centres:
             main = self.structure.main
-            level, unit = self._centre(self.typical(self.scalars(point, 0), integer))
-            point[self.levels[main]] = levels[main] - level
+            typical = self.typical(self.scalars(point, 0), integer)
+            coordinate, unit = self._main_coordinate(typical, levels[main])
             point[self.slices[main]] /= unit
+            point[self.levels[main]] = coordinate
         return point
+
+
+class OddsChart(CentredChart):
+    """A centred chart whose main coordinates move the odds at the centre, and not its time.
+
+    Under truncation or a zero part the data do not fix those odds. They can grow without end while
+    what is seen stays the same, and in log time that path is a tight curve.
+    """
+
+    _splits_main = True
+
+    def _main_affine(self, values: Values, coordinate: Number) -> tuple[Number, Number]:
+        position = coordinate - _half_step(coordinate, *values.values())
+        log_odds = self.landmarks.log_odds - 2 * np.sinh(0.5 * position)
+        log_t = np.float64(self.landmarks.log_centre)
+        here, earlier = unstack(self._located(values, log_t, log_odds))
+        return here, 2 * (here - earlier)
+
+    def _main_coordinate(self, values: Values, level: float) -> tuple[float, float]:
+        rising = self._main_affine(values, np.float64(0.0))[1] > 0
+        coordinate = invert(lambda x: self._main_affine(values, x)[0], level, rising=rising)
+        return coordinate, self._main_affine(values, coordinate)[1]
+
+    def log_time_unit(self, point: Array) -> float:
+        scalars = self.scalars(point, 0)
+        values = self.typical(scalars, self.integer(point))
+        coordinate = scalars[self.structure.main]
+        log_odds = self.landmarks.log_odds - 2 * np.sinh(0.5 * coordinate)
+        times = self.landmarks.log_centre - _half_step()
+        here, earlier = self._located(values, times, log_odds)
+        return float(self._main_affine(values, coordinate)[1] / (2 * (here - earlier)))
+
+
+def _half_step(*beside: Number) -> Array:
+    """Give 0 and 1/2 along a new first axis, for a secant that serves as a smooth unit."""
+    ndim = max((np.ndim(value_of(x)) for x in beside), default=0)
+    return np.array([0.0, 0.5]).reshape(2, *(1,) * ndim)
 
 
 # Two unremarkable positions, at which the unit of the main predictor is compared.

@@ -7,17 +7,18 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 
-from dlreg._estimation.starts import Anchor
+from dlreg._estimation.starts import Anchor, better_of
 from dlreg._estimation.surface import Summit, Surface
 from dlreg._numerics.jets import Array
 
 # A profile that never falls this far on the way to an end is rising toward a limit.
 LEVEL = 1e-4
+# From this far out, a profile that has levelled off stays level.
+FAR = 7.5
 # A direction that is falling is given up this far below the best.
 _FAR_BELOW = 10.0
 _RUNG_TOLERANCE, _RUNG_MAXITER = 1e-6, 60
 _DISTANCES = np.array([1.0, 2, 3, 4, 6, 8, 12, 16, 24, 36, 64, 128])
-_POWER_DISTANCES = np.array([1.0, 2, 3.5, 6, 9, 13, 18, 24])
 # The rungs that are climbed together lie within this distance, or a further one if stretched.
 _INNER, _INNER_STRETCHED = 4.0, 12.0
 
@@ -38,8 +39,7 @@ class Ladder:
             self._inner = (0.0, np.log(16 * floor + 4))
         else:
             centre = origin[self.index] if self.reach.is_power else 0.0
-            distances = _POWER_DISTANCES if self.reach.is_power else _DISTANCES
-            grid = centre + np.r_[-distances, 0.0, distances]
+            grid = centre + np.r_[-_DISTANCES, 0.0, _DISTANCES]
             self._inner = (
                 centre - (_INNER_STRETCHED if self.reach.stretch_low else _INNER),
                 centre + (_INNER_STRETCHED if self.reach.stretch_high else _INNER),
@@ -74,7 +74,7 @@ class Ladder:
     def next_position(self, side: int) -> float | None:
         """Give the rung beyond all that were tried on one side, if the reach has one."""
         last = side * max(side * position for position in self.rungs)
-        beyond = self.grid[side * (self.grid - last) > 1e-9]
+        beyond = self.grid[side * (self.grid - last) > 0.3]
         return float(beyond[0 if side > 0 else -1]) if len(beyond) else None
 
     def is_promising(self, side: int, best: float) -> bool:
@@ -86,7 +86,18 @@ class Ladder:
         deficit, changes = best - outermost.value, np.diff(values)
         if deficit > _FAR_BELOW and not (len(changes) and changes[-1] > 0.05 * deficit):
             return False
-        return len(changes) < 2 or np.abs(changes).max() > max(LEVEL, 0.05 * deficit)
+        if len(changes) < 2:
+            return True
+        return np.abs(changes).max() > max(LEVEL, 0.05 * deficit) and self.rest(side) > 0.1 * LEVEL
+
+    def rest(self, side: int) -> float:
+        """Estimate how much the profile can still change beyond the last rung on one side."""
+        profile = self.profile(side)[-3:]
+        changes = np.diff([summit.value for summit in profile])
+        if len(changes) == 0 or side * profile[-1].point[self.index] < FAR:
+            return np.inf
+        is_fading = len(changes) == 2 and changes[0] > changes[1] > 0
+        return changes[1] ** 2 / (changes[0] - changes[1]) if is_fading else abs(changes[-1])
 
     def next_start(self, side: int, anchor: Anchor, held: Collection[str] = ()) -> Array:
         """Continue from the last rungs: unchanged, extrapolated or anchored, whichever is best."""
@@ -95,16 +106,30 @@ class Ladder:
         last = rungs[-1].point
         starts = [self.at(last, position)]
         if len(rungs) > 1:
-            trend = last - rungs[-2].point
-            ahead = trend * (position - last[self.index]) / trend[self.index]
-            shapes = self.surface.held_mask(self.surface.shapes)
-            starts += [self.at(last + ahead, position), self.at(last + ahead * shapes, position)]
-            starts = list(np.clip(starts, *self.surface.chart.box))
+            trend, stride = last - rungs[-2].point, abs(position - last[self.index])
+            behind = abs(trend[self.index])
+            # A coordinate either runs along with the level, or settles as its exponential.
+            running = trend * stride / behind
+            settling = trend * -np.expm1(-stride) / np.expm1(behind)
+            runs = self.surface.held_mask(self.surface.shapes) & (np.abs(trend) > 0.3 * behind)
+            with_level = np.where(runs, np.round(trend / behind) * stride, 0.0)
+            remainder = (
+                (trend - with_level * behind / stride) * -np.expm1(-stride) / np.expm1(behind)
+            )
+            for ahead in (running, np.where(runs, running, settling), with_level + remainder):
+                starts.append(np.clip(self.at(last + ahead, position), *self.surface.chart.box))
         starts.append(anchor(starts[0][None], [self.name, *held])[0])
         return starts[int(np.argmax(self.surface.likelihood.value(np.array(starts))))]
 
-    def peaks(self) -> tuple[list[Summit], list[Summit]]:
-        """Give the inner rungs that top their neighbours, and the ends that are rising."""
+    def step_back(self, side: int, anchor: Anchor, held: Collection[str]) -> None:
+        """Add a rung one unit before the last on a side."""
+        point = self.profile(side)[-1].point
+        start = self.at(point, point[self.index] - side)[None]
+        start = better_of(self.surface, start, anchor(start, [self.name, *held]))
+        climb_rungs([self], start, anchor, -np.inf, held)
+
+    def peaks(self) -> tuple[list[Summit], dict[int, Summit]]:
+        """Give the inner rungs that top their neighbours, and the ends that are rising, by side."""
         profile = self.profile()
         values = np.array([summit.value for summit in profile])
         padded = np.r_[-np.inf, values, -np.inf]
@@ -114,12 +139,12 @@ class Ladder:
                 self.name != self.surface.structure.integer
                 and values[: i + 1].min() > values[i] - LEVEL
             ):
-                ends[0] = profile[0]
+                ends[-1] = profile[0]
             elif values[i:].min() > values[i] - LEVEL:
                 ends[1] = profile[-1]
             else:
                 inner.append(profile[i])
-        return inner, list(ends.values())
+        return inner, ends
 
 
 def climb_rungs(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from dlreg._estimation.estimate import Estimate
 from dlreg._estimation.evaluation import best_integer, best_whole_number
 from dlreg._estimation.ladder import LEVEL, Ladder, climb_rungs, extend
 from dlreg._estimation.problem import Problem
-from dlreg._estimation.starts import Anchor, first_start
+from dlreg._estimation.starts import Anchor, better_of, first_start
 from dlreg._estimation.surface import Summit, Surface
 from dlreg._estimation.verdict import judge
 from dlreg._numerics.jets import Array
@@ -51,16 +52,17 @@ def search(
             point, exhausted = first_leg(surface, point)
             surface.maxiter = 0 if exhausted else Surface.of(problem).maxiter
         if start is not None or surface.maxiter == 0:
-            summits = [_refine_integer(surface, surface.climb([point])[0])]
+            summits, ladders = [_refine_integer(surface, surface.climb([point])[0])], []
         else:
-            summits = _explore(surface, point)
-        best = max(summits, key=lambda summit: summit.value)
+            summits, ladders = _explore(surface, point)
+        # A free climb that only ties with a rising end was on its way there.
+        best = max(summits, key=lambda summit: summit.value + 0.1 * LEVEL * bool(summit.held))
         if not best.value > -1e30:
             raise ValueError(
                 "No coefficients were found under which these data are possible. Check fixed= and "
                 "the links, add an intercept, or give start_params."
             )
-        verdict = judge(surface, best, origin)
+        verdict = judge(surface, best, origin, ladders)
         others = [summit.value for summit in summits if summit is not best and _is_mode(summit)]
         return estimate_from(problem, surface, verdict, others)
 
@@ -69,31 +71,36 @@ def _is_mode(summit: Summit) -> bool:
     return bool(summit.held) or summit.gain < 1e-3
 
 
-def _explore(surface: Surface, origin: Array) -> list[Summit]:
-    """Give the local maxima and rising ends that the ladders lead to."""
+def _explore(surface: Surface, origin: Array) -> tuple[list[Summit], list[Ladder]]:
+    """Give the local maxima and rising ends, and any ladders on all rows that led to them."""
     chart, walked = surface.chart, surface.walked
     if not walked:
-        return [_first_climb(surface, _warmed(surface, origin, ())[0], ())]
+        return [_first_climb(surface, _warmed(surface, origin, ())[0], ())], []
     # The first fit is the simple family in the middle of all the ladders.
     held = [n for n in walked if not chart.reach(n).is_power]
     count = len(surface.rows)
     if count <= _MANY_ROWS and count * chart.size**2 <= _WIDE:
-        base = _first_climb(surface, origin, held)
-        return _summits(surface, _walk(surface, walked, base.point))
+        ladders = _walk(surface, _base(surface, origin, held), origin)
+        return _summits(surface, ladders), ladders
     point, is_warm = _warmed(surface, origin, held)
     if not is_warm:
-        point = _first_climb(surface, origin, held).point
-    return _explore_sketches(surface, walked, point)
+        point = _base(surface, origin, held)
+    return _explore_sketches(surface, point, origin)
 
 
-def _first_climb(surface: Surface, start: Array, held: Collection[str]) -> Summit:
-    if held:
-        start = Anchor(surface, start)(start[None], held)[0]
-    tolerance = 1e-6 if held else 1e-10
-    summit = surface.climb([start], [held], tolerance=tolerance)[0]
+def _base(surface: Surface, origin: Array, held: Collection[str]) -> Array:
+    """Fit the simple family. If one of its powers runs off, that fit is no anchor for the rest."""
+    start = Anchor(surface, origin)(origin[None], held)[0] if len(surface.shapes) > 1 else origin
+    point = _first_climb(surface, start, held, tolerance=1e-6, maxiter=30).point
+    shapes = surface.held_mask(surface.shapes)
+    return point if np.abs(point - origin)[shapes].max() < 4 else origin
+
+
+def _first_climb(surface: Surface, start: Array, held: Collection[str], **limits: Any) -> Summit:
+    summit = surface.climb([start], [held], **limits)[0]
     if not summit.value > -1e30 or (summit.gain > 1.0 and surface.maxiter > 30):
         rescued = Anchor(surface, start).rescue(start, held)
-        again = surface.climb([rescued], [held], tolerance=tolerance)[0]
+        again = surface.climb([rescued], [held], **limits)[0]
         return again if again.value > summit.value else summit
     return summit
 
@@ -116,14 +123,16 @@ def _warmed(surface: Surface, start: Array, held: Collection[str]) -> tuple[Arra
     return start, is_warm
 
 
-def _walk(surface: Surface, names: Sequence[str], base: Array) -> list[Ladder]:
+def _walk(surface: Surface, base: Array, origin: Array) -> list[Ladder]:
     """Climb each ladder's inner rungs as one batch, then walk its ends outward."""
     anchor, best = Anchor(surface, base), -np.inf
     integer = surface.structure.integer
     ladders = []
     # The integer goes first, because the other ladders hold it where it is best.
-    for name in sorted(names, key=lambda n: (n != integer, surface.chart.reach(n).is_power)):
-        ladder = Ladder(surface, name, base)
+    for name in sorted(
+        surface.walked, key=lambda n: (n != integer, surface.chart.reach(n).is_power)
+    ):
+        ladder = Ladder(surface, name, origin)
         starts = ladder.inner_starts(base, anchor)
         best = climb_rungs([ladder] * len(starts), starts, anchor, best)
         if name == integer and ladder.profile():
@@ -135,20 +144,18 @@ def _walk(surface: Surface, names: Sequence[str], base: Array) -> list[Ladder]:
 
 def _summits(surface: Surface, ladders: Sequence[Ladder]) -> list[Summit]:
     """Climb freely from every inner peak, and add the rising ends."""
-    peaks = [ladder.peaks() for ladder in ladders]
-    starts = [peak.point for inner, _ in peaks for peak in inner]
-    ends = [end for _, rising in peaks for end in rising]
-    if not starts and not ends:
+    best = max(rung.value for ladder in ladders for rung in ladder.rungs.values())
+    if best == -np.inf:
         return [next(iter(ladders[0].rungs.values()))]
-    rival = max((end.value for end in ends), default=-np.inf)
-    summits = surface.climb(starts, maxiter=60, rival=rival) if starts else []
+    starts, ends = [], []
+    for ladder in ladders:
+        inner, rising = ladder.peaks()
+        starts += [peak.point for peak in inner]
+        # An end that was given up before it settled is no mode.
+        ends += [e for side, e in rising.items() if e.value > best - 1 or ladder.rest(side) < 0.01]
+    summits = surface.climb(starts, maxiter=60, rival=best, margin=2 * _MARGIN) if starts else []
     if surface.structure.integer is not None:
         summits, ends = _refine_integers(surface, summits), _refine_integers(surface, ends)
-    if summits:
-        # The leader may have stopped early, while another was still ahead of it.
-        leader = max(range(len(summits)), key=lambda i: summits[i].value)
-        if summits[leader].gain > 1e-10 and summits[leader].value > rival:
-            summits[leader] = surface.climb([summits[leader].point], maxiter=60)[0]
     return summits + ends
 
 
@@ -190,11 +197,13 @@ def _refine_integer(surface: Surface, summit: Summit) -> Summit:
     return known[best_whole_number(values, grid, tie=1e-9)]
 
 
-def _explore_sketches(surface: Surface, names: Sequence[str], base: Array) -> list[Summit]:
+def _explore_sketches(
+    surface: Surface, base: Array, origin: Array
+) -> tuple[list[Summit], list[Ladder]]:
     """Walk the ladders on a sample with reduced designs, and carry the contenders to more rows."""
     size = _SKETCH_ROWS if len(surface.rows) > _MANY_ROWS else _MANY_ROWS
     sketch, lift = surface.sample(size).along(base)
-    ladders = _walk(sketch, names, lift.T @ base)
+    ladders = _walk(sketch, lift.T @ base, lift.T @ origin)
     while sketch is not surface:
         best = max(rung.value for ladder in ladders for rung in ladder.rungs.values())
         contenders = [[r for r in x.profile() if r.value > best - _MARGIN] for x in ladders]
@@ -204,7 +213,7 @@ def _explore_sketches(surface: Surface, names: Sequence[str], base: Array) -> li
             summits.sort(key=lambda summit: -summit.value)
             close = [s for s in summits if s.value > summits[0].value - _MARGIN - len(base) / 2]
             if not any(s.held for s in close):
-                return _polish(surface, [lift @ s.point for s in _distinct(close)[:3]])
+                return _polish(surface, [lift @ s.point for s in _distinct(close)[:3]]), []
         size *= _GROWTH
         previous = lift
         sketch, lift = (
@@ -218,24 +227,20 @@ def _explore_sketches(surface: Surface, names: Sequence[str], base: Array) -> li
             if rungs:
                 carried.append(ladder.moved_to(sketch))
                 starts = np.array([lift.T @ (previous @ rung.point) for rung in rungs])
-                starts = _no_worse(sketch, starts, anchor(starts, [ladder.name]))
+                starts = better_of(sketch, starts, anchor(starts, [ladder.name]))
                 best = climb_rungs([carried[-1]] * len(rungs), starts, anchor, best)
         ladders = carried
         extend(ladders, anchor, best)
-    return _summits(surface, ladders)
-
-
-def _no_worse(surface: Surface, starts: Array, others: Array) -> Array:
-    better = surface.likelihood.value(others) > surface.likelihood.value(starts)
-    return np.where(better[:, None], others, starts)
+    return _summits(surface, ladders), ladders
 
 
 def _near_peaks(ladder: Ladder, contenders: Sequence[Summit]) -> list[Summit]:
     """Keep the inner peaks, and for a rising end a rung from which to walk out again."""
     inner, ends = ladder.peaks()
     kept = [rung for rung in contenders if rung in inner]
-    for end in (end for end in ends if end in contenders):
-        side = 1 if end is ladder.profile()[-1] else -1
+    for side, end in ends.items():
+        if end not in contenders:
+            continue
         approach = [rung for rung in ladder.profile(side) if rung.value < end.value - 0.1]
         kept.append(approach[-1] if approach and approach[-1] not in kept else end)
     return kept
@@ -243,8 +248,10 @@ def _near_peaks(ladder: Ladder, contenders: Sequence[Summit]) -> list[Summit]:
 
 def _is_one_peak(ladder: Ladder, contenders: Sequence[Summit]) -> bool:
     inner, ends = ladder.peaks()
-    tops = [rung for rung in (*inner, *ends) if rung in contenders]
-    return len(contenders) <= 4 and len(tops) <= 1 and not any(rung in ends for rung in tops)
+    tops = [rung for rung in (*inner, *ends.values()) if rung in contenders]
+    return (
+        len(contenders) <= 4 and len(tops) <= 1 and not any(rung in ends.values() for rung in tops)
+    )
 
 
 def _distinct(summits: Sequence[Summit]) -> list[Summit]:

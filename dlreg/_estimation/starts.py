@@ -6,7 +6,7 @@ from collections.abc import Collection
 
 import numpy as np
 
-from dlreg._estimation.chart import CentredChart
+from dlreg._estimation.chart import CentredChart, OddsChart
 from dlreg._estimation.problem import Observations
 from dlreg._estimation.surface import Surface
 from dlreg._numerics.jets import Array
@@ -59,7 +59,10 @@ def first_start(surface: Surface) -> Array:
         point[-1] = np.log(np.ceil(0.25 * chart.floor + 0.1))
     if main in chart.levels and main in structure.links and not isinstance(chart, CentredChart):
         point[chart.levels[main]] = level - _MEAN_LOG * spread / _UNIT_SPREAD
-    return np.clip(point, *chart.box)
+    point = np.clip(point, *chart.box)
+    if main in chart.slices:
+        point[chart.slices[main]] /= chart.log_time_unit(point)
+    return point
 
 
 def _main_residuals(surface: Surface, point: Array) -> Array:
@@ -67,7 +70,8 @@ def _main_residuals(surface: Surface, point: Array) -> Array:
     residuals, main = _log_times(surface.rows), surface.structure.main
     basis = surface.bases.get(main)
     if basis is not None and basis.columns is not None:
-        residuals -= basis.columns.times(point[surface.chart.slices[main]])
+        slopes = point[surface.chart.slices[main]] * surface.chart.log_time_unit(point)
+        residuals -= basis.columns.times(np.nan_to_num(slopes))
     return residuals - surface.rows.offsets.get(main, 0.0)
 
 
@@ -104,7 +108,11 @@ class Anchor:
                 starts = _best_of(judge, starts, index, np.hstack([here, _SHAPE_GRID + 0 * here]))
         if structure.main in chart.levels and structure.main in structure.links:
             index = chart.levels[structure.main]
-            levels = starts[:, index : index + 1] + self._spread * _LEVEL_GRID
+            here = starts[:, index : index + 1]
+            if isinstance(chart, OddsChart):
+                levels = np.hstack([here + _FINE, 2 * _LEVEL_GRID + 0 * here])
+            else:
+                levels = here + self._spread * _LEVEL_GRID
             starts = _best_of(judge, starts, index, levels)
         return starts
 
@@ -120,6 +128,12 @@ class Anchor:
             starts = _best_of(self.surface, starts, index, levels)
         starts = self(starts, held, on_all_rows=True)
         return starts[np.argmax(self.surface.likelihood.value(starts))]
+
+
+def better_of(surface: Surface, starts: Array, others: Array) -> Array:
+    """Pick the higher of each pair of starts."""
+    values = surface.likelihood.value(np.vstack([starts, others])).reshape(2, -1)
+    return np.where((values[1] > values[0])[:, None], others, starts)
 
 
 def _best_of(judge: Surface, starts: Array, index: int, candidates: Array) -> Array:

@@ -10,18 +10,19 @@ from typing import Any
 import numpy as np
 
 from dlreg._estimation.basis import Basis, Columns
-from dlreg._estimation.chart import CentredChart, Chart
+from dlreg._estimation.chart import CentredChart, Chart, OddsChart
 from dlreg._estimation.evaluation import integer_floor
 from dlreg._estimation.likelihood import Likelihood
 from dlreg._estimation.problem import Observations, Problem, random_rows
 from dlreg._estimation.structure import Structure
 from dlreg._numerics.jets import Array
 from dlreg._numerics.newton import Summits, ascend
+from dlreg.families._discretized import Discretized
 from dlreg.families._family import Landmarks
 
 MAXITER = 200
 # Weights of the barrier that keeps a climb inside a joint range, from first to last.
-_BARRIERS = (1e-1, 1e-3, 1e-5, 1e-7, 1e-9)
+_BARRIERS = (1e-1, 1e-3, 1e-5, 1e-7)
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +37,11 @@ class Summit:
     iterations: int
     exhausted: bool
     held: frozenset[str]
+
+    @property
+    def rounding(self) -> float:
+        """A difference in the log-likelihood that its size makes meaningless."""
+        return 1e-12 * abs(self.value)
 
 
 class Surface:
@@ -59,6 +65,8 @@ class Surface:
         )
         if parent is not None and all(b.size == parent.bases[n].size for n, b in bases.items()):
             self.chart: Chart = parent.chart
+        elif _hides_centre(structure, bases, rows):
+            self.chart = OddsChart(structure, bases, floor, self.landmarks, self.mean_offsets)
         elif _is_straight(structure) and not rows.offsets.keys() - {structure.main}:
             self.chart = Chart(structure, bases, floor)
         else:
@@ -94,10 +102,7 @@ class Surface:
         self,
         starts: Sequence[Array] | Array,
         held: Sequence[Collection[str]] | None = None,
-        *,
-        tolerance: float = 1e-10,
-        maxiter: int = MAXITER,
-        rival: float | None = None,
+        **limits: Any,
     ) -> list[Summit]:
         """Climb from each start, with the levels of its `held` parameters and any integer kept."""
         points = np.array(starts, dtype=float, ndmin=2)
@@ -105,9 +110,7 @@ class Surface:
         mask = None
         if self.structure.integer is not None or any(names):
             mask = np.array([self.held_mask(n) for n in names])
-        end = self.ascend(
-            self.likelihood, points, mask, tolerance=tolerance, maxiter=maxiter, rival=rival
-        )
+        end = self.ascend(self.likelihood, points, mask, **limits)
         return [
             Summit(*fields, held=n)  # type: ignore[misc]
             for *fields, n in zip(*vars(end).values(), names, strict=True)
@@ -119,9 +122,9 @@ class Surface:
         points: Array,
         mask: Array | None,
         *,
-        tolerance: float = 1e-10,
         maxiter: int = MAXITER,
         rival: float | None = None,
+        **limits: Any,
     ) -> Summits:
         """Run Newton's method, under a shrinking barrier if the family has a joint range."""
         for barrier in _BARRIERS if self.structure.family._has_joint_range else (0.0,):
@@ -139,9 +142,10 @@ class Surface:
                 points,
                 held=mask,
                 box=self.chart.box,
-                tolerance=tolerance,
                 maxiter=min(maxiter, self.maxiter),
-                rival=rival,
+                rival=None if barrier else rival,
+                is_smooth=not barrier,
+                **limits,
             )
             points = end.point
         return end
@@ -157,7 +161,11 @@ class Surface:
 
     def is_ordinary(self, summit: Summit) -> bool:
         """Tell whether a summit is clearly a maximum in every direction that it did not hold."""
-        if summit.held - {self.structure.integer} or summit.gain > 1e-8 or self.is_far(summit):
+        if (
+            summit.held - {self.structure.integer}
+            or summit.gain > 1e-8 + summit.rounding
+            or self.is_far(summit)
+        ):
             return False
         free = slice(None, -1 if self.structure.integer is not None else None)
         eigenvalues = np.linalg.eigvalsh(-summit.hessian[free, free])
@@ -211,6 +219,15 @@ class Surface:
         return Surface(self.structure, bases, self.rows, self.chart.floor, self), np.hstack(lifts)
 
 
+def _hides_centre(structure: Structure, bases: Mapping[str, Basis], rows: Observations) -> bool:
+    """Tell whether nearly all of the family's lifetimes may lie where the data cannot show them."""
+    main = bases.get(structure.main)
+    if main is None or not main.has_constant or not isinstance(structure.family, Discretized):
+        return False
+    has_shape = len(structure.links.keys() - {structure.zero}) + bool(structure.integer) > 1
+    return has_shape and (rows.first is not None or structure.zero is not None)
+
+
 def _is_straight(structure: Structure) -> bool:
     """Tell whether the main predictor is log time and no shape needs a walk, as in plain DW."""
     return structure.integer is None and all(
@@ -233,6 +250,7 @@ def _landmarks(rows: Observations) -> Landmarks:
     """Find the median of the times known to be passed, and the share of lives that end by then."""
     exposure = 1.0 if rows.exposure is None else rows.exposure
     largest = float((np.maximum(rows.lower, 1.0) / exposure).max())
+    mean = rows.mean((rows.lower + 0.5) / exposure)
     if len(rows) > 4096:
         rows = rows.take(random_rows(len(rows), 4096))
         exposure = 1.0 if rows.exposure is None else rows.exposure
@@ -245,4 +263,4 @@ def _landmarks(rows: Observations) -> Landmarks:
     if rows.lower.max() == 0:
         centre *= 0.5
     share = (weights @ (ends <= centre * (1 + 1e-12)) + 0.5) / (weights.sum() + 1)
-    return Landmarks(np.log(centre), np.log(share / (1 - share)), np.log(largest))
+    return Landmarks(np.log(centre), np.log(share / (1 - share)), np.log(largest), np.log(mean))

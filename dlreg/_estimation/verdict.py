@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
-from dataclasses import dataclass, field
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from dlreg._estimation.ladder import LEVEL, Ladder, climb_rungs
+from dlreg._estimation.ladder import FAR, LEVEL, Ladder, climb_rungs
 from dlreg._estimation.starts import Anchor
 from dlreg._estimation.surface import Summit, Surface
 from dlreg._numerics.jets import Array
@@ -16,6 +16,8 @@ from dlreg._numerics.jets import Array
 CONVERGED = 1e-6
 # A level whose standard error exceeds this may be running away, so it is tried further out.
 _VAGUE = 4.0
+# Allowed fewer iterations than this, a climb may have stopped before a runaway could show.
+_RUNAWAY_ITERATIONS = 30
 # Information below this is none at all: the standard error would be in the thousands.
 _NO_INFORMATION = 1e-7
 
@@ -28,48 +30,38 @@ class Verdict:
     # For each level that is held at a limit, the points of its last two rungs.
     paths: dict[str, tuple[Array, Array]] = field(default_factory=dict)
     unidentified: list[str] = field(default_factory=list)
-    # The change in the log-likelihood at the last rung.
-    last_change: float = 0.0
+    # How far the log-likelihood may still be below the supremum.
+    shortfall: float = 0.0
     # Coordinates by directions: the root of the inverse information, and the flat directions.
     root: Array = field(default_factory=lambda: np.empty((0, 0)))
     flat: Array = field(default_factory=lambda: np.empty((0, 0)))
     is_concave: bool = True
 
 
-def judge(surface: Surface, summit: Summit, origin: Array) -> Verdict:
+def judge(surface: Surface, summit: Summit, origin: Array, ladders: Sequence[Ladder]) -> Verdict:
     """Follow whatever runs away from a summit to its end. `origin` is where the search began."""
     verdict = Verdict(summit)
-    if summit.exhausted and surface.maxiter < 30:
-        return _with_information(surface, verdict, origin, probe=False)
-    if surface.is_ordinary(summit):
+    was_cut_short = summit.exhausted and surface.maxiter < _RUNAWAY_ITERATIONS
+    if was_cut_short or surface.is_ordinary(summit):
         return _with_information(surface, verdict, origin, probe=False)
     closed: set[str] = set()
-    for _ in range(4 * len(surface.shapes) + 1):
-        held = verdict.paths.keys()
-        name = _vaguest(surface, verdict.summit, held, closed)
-        if name is None:
-            if verdict.summit.held <= held:
-                break
-        elif _follow(surface, verdict, name, origin):
-            continue
-        else:
-            closed.add(name)
-        if not verdict.summit.held <= held | (verdict.summit.held - closed):
-            verdict.summit = surface.climb([verdict.summit.point], [verdict.summit.held - closed])[
-                0
-            ]
-    if verdict.paths:
-        point, held = verdict.summit.point, verdict.paths.keys()
-        verdict.summit = surface.climb([point], [held], maxiter=40)[0]
+    while name := _vaguest(surface, verdict.summit, {*verdict.paths, *closed}):
+        before = verdict.summit.value
+        if not _follow(surface, verdict, name, origin, ladders):
+            # What was closed at a lower point may be open from the new one.
+            closed = {name} if verdict.summit.value > before + LEVEL else closed | {name}
+            if name in verdict.summit.held:
+                held = verdict.summit.held - {name}
+                verdict.summit = surface.climb([verdict.summit.point], [held])[0]
+    if verdict.paths and verdict.summit.gain > 1e-10 and verdict.summit.iterations < 8:
+        verdict.summit = surface.climb([verdict.summit.point], [verdict.paths], maxiter=30)[0]
     return _with_information(surface, verdict, origin, probe=True)
 
 
-def _vaguest(
-    surface: Surface, summit: Summit, held: Collection[str], closed: Collection[str]
-) -> str | None:
+def _vaguest(surface: Surface, summit: Summit, tried: Collection[str]) -> str | None:
     """Pick the level that is most likely to be running away, if any is."""
     chart = surface.chart
-    untried = [name for name in surface.shapes if name not in held and name not in closed]
+    untried = [name for name in surface.shapes if name not in tried]
     for name in untried:
         if name in summit.held or (name == surface.structure.integer and surface.is_far(summit)):
             return name
@@ -78,7 +70,9 @@ def _vaguest(
     variances = np.zeros(chart.size)
     variances[free] = (vectors**2 / np.maximum(np.abs(eigenvalues), 1e-12)).sum(axis=1)
     low, high = chart.box
-    stuck = summit.exhausted or summit.gain > CONVERGED or (eigenvalues <= 0).any()
+    stuck = (
+        summit.exhausted or summit.gain > CONVERGED + summit.rounding or (eigenvalues <= 0).any()
+    )
     suspects = [
         name
         for name in untried
@@ -93,62 +87,88 @@ def _vaguest(
     )
 
 
-def _follow(surface: Surface, verdict: Verdict, name: str, origin: Array) -> bool:
-    """Walk one level outward. Keep the end, and return True, if the profile never falls."""
-    summit = verdict.summit
-    ladder, anchor = Ladder(surface, name, origin), Anchor(surface, summit.point)
-    start = origin[ladder.index] if ladder.reach.is_power else 0.0
-    here = summit.point[ladder.index]
-    side = 1 if here >= start else -1
-    others = [other for other in verdict.paths if other != name]
-    ladder.record(summit)
-    # One rung inward shows what moves with this level, and lets the walk extrapolate.
-    inward = ladder.grid[side * (here - ladder.grid) > 0.9]
-    if len(inward):
-        behind = ladder.at(summit.point, inward[-1 if side > 0 else 0])[None]
-        starts = np.vstack([behind, anchor(behind, [name, *others])])
-        starts = starts[[np.argmax(surface.likelihood.value(starts))]]
-        climb_rungs([ladder], starts, anchor, -np.inf, others)
-        if ladder.profile(side)[0].value > summit.value + LEVEL:
-            verdict.summit = surface.climb([ladder.profile(side)[0].point], [others])[0]
-            return False
-    is_stretched = ladder.reach.stretch_high if side > 0 else ladder.reach.stretch_low
-    settled = LEVEL if is_stretched else 1e-7
-    top, change = summit.value, np.inf
-    while True:
-        profile = ladder.profile(side)
-        if len(profile) > 1:
-            change = profile[-1].value - profile[-2].value
-        far = abs(profile[-1].point[ladder.index] - start) >= 8
-        if ladder.next_position(side) is None or (far and abs(change) < settled):
+def _follow(
+    surface: Surface, verdict: Verdict, name: str, origin: Array, known: Sequence[Ladder]
+) -> bool:
+    """Walk one level each way. If its profile never falls on the way to an end, hold it there."""
+    summit, others = verdict.summit, list(verdict.paths)
+    anchor = Anchor(surface, summit.point)
+    outward = 1 if summit.point[surface.chart.levels[name]] >= 0 else -1
+    for side in (
+        (outward,) if name in (*summit.held, surface.structure.integer) else (outward, -outward)
+    ):
+        ladder = Ladder(surface, name, origin)
+        for earlier in (x for x in known if x.name == name and summit in x.profile(side)[-1:]):
+            ladder.rungs = {float(r.point[ladder.index]): r for r in earlier.profile(side)[-3:]}
+        ladder.record(summit)
+        if len(ladder.rungs) == 1 and side * summit.point[ladder.index] >= FAR:
+            ladder.step_back(side, anchor, others)
+        if _walk_out(ladder, side, anchor, others):
             break
-        position = ladder.next_position(side)
-        climb_rungs([ladder], [ladder.next_start(side, anchor, others)], anchor, -np.inf, others)
-        rung = ladder.rungs[position]  # type: ignore[index]
-        if rung.value < top - LEVEL:
-            # Far out, a fall after a level stretch is rounding, or a link that has run out.
-            if far and (0 <= change < 100 * LEVEL or rung.value == -np.inf):
-                del ladder.rungs[position]  # type: ignore[arg-type]
-                break
-            if top > summit.value + LEVEL:
-                peak = max(profile, key=lambda rung: rung.value)
-                verdict.summit = surface.climb([peak.point], [others])[0]
+        peak = max(ladder.profile(), key=lambda rung: rung.value)
+        if peak.value > summit.value + 1e-9:
+            verdict.summit = surface.climb([peak.point], [others])[0]
             return False
-        top = max(top, rung.value)
-    profile = ladder.profile(side)
-    if len(profile) < 2:
+    else:
         return False
-    last = profile[-1]
-    verdict.summit = Summit(**{**vars(last), "held": last.held | summit.held | {name}})
-    verdict.paths[name] = profile[-2].point, last.point
-    verdict.last_change = max(verdict.last_change, change)
-    if name != surface.structure.integer:
-        across = np.array([ladder.at(point, start - side) for point in (last.point, origin)])
-        across = np.vstack([across[1:], anchor(across[:1], [name, *others])])
-        tries = surface.climb(across, [[name]] * 2, maxiter=30, tolerance=1e-8, rival=last.value)
-        if abs(max(other.value for other in tries) - last.value) < CONVERGED:
-            verdict.unidentified.append(name)
+    shortfall = ladder.rest(side)
+    if len(ladder.profile()) == 1 or shortfall > 10 * LEVEL:
+        ladder.step_back(side, anchor, others)
+    if len(ladder.profile()) == 1:
+        return False
+    previous, last = ladder.profile(side)[-2:]
+    if previous.value > last.value + LEVEL:
+        verdict.summit = surface.climb([previous.point], [others])[0]
+        return False
+    verdict.summit = replace(last, held=last.held | summit.held | {name})
+    verdict.paths[name] = previous.point, last.point
+    # Over one unit, a gap that closes as a power of the working value loses a third of itself.
+    stride = abs(last.point[ladder.index] - previous.point[ladder.index])
+    change = (last.value - previous.value) / np.expm1(0.5 * stride)
+    verdict.shortfall = max(verdict.shortfall, min(change, shortfall))
+    if _is_level_across(ladder, side, anchor, origin, known):
+        verdict.unidentified.append(name)
     return True
+
+
+def _walk_out(ladder: Ladder, side: int, anchor: Anchor, others: Collection[str]) -> bool:
+    """Add rungs until the profile settles. Return False if it falls first."""
+    is_stretched = ladder.reach.stretch_high if side > 0 else ladder.reach.stretch_low
+    top = max(rung.value for rung in ladder.profile())
+    if ladder.profile(side)[-1].value < top - LEVEL:
+        return False
+    while (position := ladder.next_position(side)) is not None:
+        profile = ladder.profile(side)
+        change = profile[-1].value - profile[-2].value if len(profile) > 1 else np.inf
+        is_far = side * profile[-1].point[ladder.index] >= FAR
+        # Where rungs are cheap the walk goes on, so that a limit ties with the family that it is.
+        is_cheap = not is_stretched and all(rung.iterations < 5 for rung in profile[-3:])
+        if ladder.rest(side) < (1e-8 if is_cheap else 0.1 * LEVEL):
+            break
+        climb_rungs([ladder], [ladder.next_start(side, anchor, others)], anchor, -np.inf, others)
+        rung = ladder.rungs[position]
+        if rung.value < top - LEVEL:
+            del ladder.rungs[position]
+            # Far out, a fall after a rise is rounding, or a link that has run out of digits.
+            is_doubtful = is_stretched or rung.gain > CONVERGED or side * position > 2 * FAR
+            is_rising = -1e-7 < change < 100 * LEVEL and is_doubtful
+            return is_far and (is_rising or (change > 0 and rung.value == -np.inf))
+        top = max(top, rung.value)
+    return True
+
+
+def _is_level_across(
+    ladder: Ladder, side: int, anchor: Anchor, origin: Array, known: Sequence[Ladder]
+) -> bool:
+    """Tell whether the likelihood is just as high on the other side of a level's reach."""
+    last, name = ladder.profile(side)[-1], ladder.name
+    seen = [rung for x in (*known, ladder) if x.name == name for rung in x.profile()]
+    inner = (r for r in seen if side * r.point[ladder.index] >= -1)
+    if name == ladder.surface.structure.integer or any(r.value < last.value - LEVEL for r in inner):
+        return False
+    starts = [ladder.at(origin, -side), anchor(ladder.at(last.point, -side)[None], [name])[0]]
+    tries = ladder.surface.climb(starts, [[name]] * 2, maxiter=30, tolerance=1e-8, rival=last.value)
+    return abs(max(other.value for other in tries) - last.value) < CONVERGED
 
 
 def _with_information(surface: Surface, verdict: Verdict, origin: Array, probe: bool) -> Verdict:
@@ -186,4 +206,4 @@ def _is_open(
     distance = max(3.0, np.sqrt(1e-3 / abs(largest)))
     ahead = np.clip(summit.point + direction * min(distance / length, 10.0), *surface.chart.box)
     value = surface.likelihood.value(ahead)
-    return bool(value > summit.value - CONVERGED - 1e-13 * abs(summit.value))
+    return bool(value > summit.value - CONVERGED - summit.rounding)

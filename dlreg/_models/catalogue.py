@@ -24,6 +24,7 @@ from dlreg.families import (
 )
 from dlreg.families._counts import LindleyCounts, NegativeBinomialFamily, PoissonFamily
 from dlreg.families._family import Limit
+from dlreg.families._parameters import Reach
 from dlreg.families._transforms import OddsHazard, Zubair
 from dlreg.families._weibulls import (
     AcceleratingWeibull,
@@ -38,6 +39,10 @@ _LOG_LOGISTIC = "the log-logistic S = 1 / (1 + (y/s)^c)"
 _UNIT_LOMAX = "the law S = s / (y + s), which has no mean"
 _INVERSE_LOMAX = "the law S = 1 - (y / (y + s))^gamma, which has no mean"
 _CUT_OFF = "cut off at the largest count"
+# Under an outer exponent, both limits of gamma are approached as 1 / log gamma.
+_KUMARASWAMY_REACH = Reach(-(2.0**26), 2.0**26, stretch_low=True, stretch_high=True)
+# Over a tilt, only the product of gamma and theta matters far out, which is a straight ridge.
+_TILTED_REACH = Reach(-24.0, 200.0)
 
 
 def _plateau(growth: str, under_alpha_power: bool = False) -> Limit:
@@ -268,7 +273,9 @@ class EGG(DiscreteLifetimeModel):
     S(y) = 1 - (1 - G)^gamma, with G the S(y) of `GG`.
     """
 
-    family = Discretized(Weibull(alpha=1), MarshallOlkin(), Exponentiated())._with_limits(
+    family = Discretized(
+        Weibull(alpha=1), MarshallOlkin(), Exponentiated()._reaching(_TILTED_REACH)
+    )._with_limits(
         Limit({"theta": 0, "p": 1}, _INVERSE_LOMAX, power_tail=True),
         Limit({"gamma": inf, "theta": 0}, "the law S = 1 - exp(-c p^y / (1 - p^y))"),
         Limit(
@@ -286,8 +293,15 @@ class KG(DiscreteLifetimeModel):
     S(y) = (1 - (1 - p^y)^gamma)^delta.
     """
 
-    family = Discretized(Weibull(alpha=1), Exponentiated(), ProportionalHazards())._with_limits(
-        Limit({"delta": inf, "p": 1}, _WEIBULL, "DW")
+    family = Discretized(
+        Weibull(alpha=1), Exponentiated()._reaching(_KUMARASWAMY_REACH), ProportionalHazards()
+    )._with_limits(
+        Limit({"delta": inf, "p": 1}, _WEIBULL, "DW"),
+        Limit(
+            {"gamma": 0, "delta": 0},
+            "the geometric with extra zeros",
+            "Geometric with zero='inflate'",
+        ),
     )
 
 
@@ -360,7 +374,7 @@ class DZW(DiscreteLifetimeModel):
     """
 
     family = Discretized(Weibull(), Zubair())._with_limits(
-        Limit({"delta": inf}, _INVERSE_WEIBULL, "DIW", power_tail=True),
+        Limit({"delta": inf, "alpha": 0}, _INVERSE_WEIBULL, "DIW"),
         Limit({"delta": 0}, "EDW with gamma = 2", "EDW with fixed={'gamma': 2}"),
     )
 

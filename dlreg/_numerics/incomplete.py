@@ -127,7 +127,7 @@ def _gamma_series(tail: _Tail, block: Array) -> list[Array]:
     log_x = tail.offset[block] + np.log(a)
     share = a / (a + n)
     terms = np.cumprod(np.exp(log_x) / -n, axis=0) * share
-    rest = terms.sum(axis=0)
+    rest = terms.cumsum(axis=0)[-1]  # rounds alike in every column, unlike a sum
     lead = a * log_x
     value = lead + np.log1p(rest)
     if not tail.order:

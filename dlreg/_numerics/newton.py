@@ -16,8 +16,9 @@ Objective = Callable[[Array, Array], tuple[Array, Array, Array]]
 _FIRST_RADIUS = 2.0
 # A Newton step this short is as good as exact, and is taken without another evaluation.
 _LAST_STEP = 1e-6
-# A climb that trails the best may stop once this share of its deficit is all it can gain.
-_HOPELESS = 3e-3
+# A climb that trails the best may stop once it can gain only this share of its deficit. The share
+# grows with the deficit, and after some iterations it is enough that the climb is that slow.
+_HOPELESS, _PATIENCE = 2e-3, 8
 
 
 @dataclass
@@ -42,11 +43,15 @@ def ascend(
     tolerance: float = 1e-10,
     maxiter: int = 200,
     rival: float | None = None,
+    margin: float = 0.0,
+    is_smooth: bool = True,
 ) -> Summits:
     """Maximise from each start, leaving `held` coordinates alone and staying inside `box`.
 
     A point with anything not finite counts as infinitely bad. With a `rival` value, climbs that
-    can catch neither it nor one another stop early.
+    can come within `margin` of neither it nor one another stop early.
+    Unless the objective `is_smooth` over
+    tiny distances, no step is taken on trust.
     """
     count = len(starts)
     live = np.arange(count)
@@ -64,14 +69,20 @@ def ascend(
         length = np.abs(step).max(axis=1, initial=0.0)
         if rival is not None:
             rival = max(rival, f.max())
-            goal = np.maximum(goal, _HOPELESS * (rival - f))
-        exact = (length < _LAST_STEP) & (predicted == gain)
+            deficit = np.maximum(rival - margin - f, 0.0)
+            goal = np.maximum(goal, deficit * np.minimum(_HOPELESS * (1 + deficit), 0.1))
+            if iteration >= _PATIENCE:
+                gain = np.where((predicted < goal) & (deficit > 1), np.minimum(gain, goal), gain)
+        newton_length = (
+            np.where(predicted == gain, length, np.inf) if is_smooth else length + np.inf
+        )
+        exact = newton_length < _LAST_STEP
         done = exact | ~(gain > goal) | (predicted < 1e-3 * tolerance)
         if iteration == maxiter:
             end.exhausted[live] = ~done
             done[:] = True
         if done.any():
-            finish = done & (length < 100 * _LAST_STEP) & (predicted == gain) & (gain < 1e-4)
+            finish = done & (newton_length < 100 * _LAST_STEP) & (gain < 1e-4)
             finish &= maxiter > 0
             ended = live[done]
             end.point[ended] = (x + step * finish[:, None])[done]

@@ -52,7 +52,8 @@ def log_tail_integral(
     density = np.exp(np.clip(origin[owner] - value, -2 * _DROP, 1.0))
 
     def integrate(integrand: Array) -> Array:
-        panels = width * (_WEIGHTS @ integrand)
+        # A running sum rounds alike in every column, which exact quantiles rely on.
+        panels = width * (_WEIGHTS[:, None] * integrand).cumsum(axis=0)[-1]
         return panels if cuts is None else np.bincount(owner, panels, len(start))
 
     total = integrate(density)

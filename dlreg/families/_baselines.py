@@ -129,7 +129,7 @@ class WeightedExponential(Baseline):
         return z - log_t
 
     def _origins(self, landmarks: Landmarks, values: Values) -> Values:
-        return {p.name: -landmarks.log_centre for p in self.parameters[1:]}
+        return {p.name: -landmarks.log_mean for p in self.parameters[1:]}
 
     def _simpler(self) -> Iterator[SimplerBaseline]:
         for beta in self.parameters[1:]:

@@ -127,7 +127,9 @@ class _MixedPoisson(FamilyLaw):
 
     def closed_moments(self) -> tuple[Number, Number]:
         """Give the mean and the variance."""
-        return np.exp(self._log_mean), np.exp(self._log_mean + softplus(self._log_alpha + self._log_mean))
+        return np.exp(self._log_mean), np.exp(
+            self._log_mean + softplus(self._log_alpha + self._log_mean)
+        )
 
     def log_prob(self, cells: Cells) -> Number:
         rows = _SortedCells.of(cells)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,8 +13,8 @@ from dlreg._numerics.scales import Scale, convert
 from dlreg.families._family import Family, FamilyLaw, Landmarks, Limit, Reduction, Values
 from dlreg.families._law import Cells, Law, Times
 from dlreg.families._parameters import Integer, Parameter
-from dlreg.families._pieces import Baseline, SimplerBaseline, Transform, solve_for_parameter
-from dlreg.families._transforms import ProportionalHazards
+from dlreg.families._pieces import Baseline, Transform, solve_for_parameter
+from dlreg.families._transforms import ProportionalHazards, Transmuted
 from dlreg.families._weibulls import Weibull
 
 # A narrow cell is measured across a window that spans about this much of the scale and of time.
@@ -139,16 +139,27 @@ class Discretized(Family):
                     yield Reduction(Discretized(self._baseline, *rest), held)
         for simpler in self._baseline._simpler():
             family = Discretized(simpler.baseline, *self._transforms)
-            yield Reduction(family, simpler.held, simpler.kind, _lift_baseline(simpler))
+            count = len(simpler.baseline.parameters)
+            maps = (_on_baseline(function, count) for function in (simpler.lift, simpler.lower))
+            yield Reduction(family, simpler.held, simpler.kind, *maps)
+
+    def _has_twin(self, fixed: Mapping[str, float]) -> bool:
+        # At 1 the transmuted survival is the square, and p^2 is just another p.
+        return isinstance(self._baseline, Weibull) and any(
+            isinstance(t, Transmuted) and fixed.get(t.parameter.name) == 1
+            for t in self._transforms[:1]
+        )
 
 
 def _append_zeros(*working: Number) -> Sequence[Number]:
     return *working, 0.0, 0.0
 
 
-def _lift_baseline(simpler: SimplerBaseline) -> Any:
-    lift, count = simpler.lift, len(simpler.baseline.parameters)
-    return None if lift is None else lambda *working: (*lift(*working[:count]), *working[count:])
+def _on_baseline(function: Any, count: int) -> Any:
+    """Extend a map of the first `count` working values, so that the transforms keep theirs."""
+    if function is None:
+        return None
+    return lambda *working: (*function(*working[:count]), *working[count:])
 
 
 def _check_pieces(baseline: Any, transforms: Sequence[Any]) -> None:

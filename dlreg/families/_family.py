@@ -104,6 +104,10 @@ class Family(abc.ABC):
         """Yield the families that this one contains directly."""
         return iter(())
 
+    def _has_twin(self, fixed: Mapping[str, float]) -> bool:
+        """Tell whether values on an edge give laws that the family also has inside its range."""
+        return False
+
     @property
     def _signature(self) -> Hashable:
         """What is equal between two declarations of one family, whatever their names."""

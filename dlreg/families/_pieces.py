@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from dlreg._numerics.roots import invert
 from dlreg._numerics.scales import Scale
 from dlreg.families._family import Landmarks, NullKind, Values
 from dlreg.families._law import Times
-from dlreg.families._parameters import Parameter
+from dlreg.families._parameters import Parameter, Reach
 
 # Stands for an infinite value on a scale, where inf itself would spoil derivatives.
 BEYOND = 1e100
@@ -27,6 +27,7 @@ class SimplerBaseline:
     held: Mapping[str, float]
     kind: NullKind = "interior"
     lift: Callable[..., Sequence[Number]] | None = None
+    lower: Callable[..., Sequence[Number]] | None = None
 
 
 class Baseline:
@@ -120,6 +121,11 @@ class Transform:
     _gives: Scale
     # The natural value at which the transform does nothing, if there is one.
     _neutral: float | None = 1.0
+
+    def _reaching(self, reach: Reach) -> Transform:
+        """Give the search another reach, for a family whose limits differ from the usual ones."""
+        self.parameter = replace(self.parameter, reach=reach)
+        return self
 
     def _apply(self, z: Number, working: Number) -> Number:
         raise NotImplementedError

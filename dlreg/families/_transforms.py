@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from dlreg._numerics.jets import Jet, Number, compose_many, order_of, value_of
-from dlreg._numerics.scales import Scale, convert, softplus
+from dlreg._numerics.jets import Jet, Number, compose_many, order_of, value_of, where
+from dlreg._numerics.scales import Scale, convert, log1mexp, softplus
 from dlreg.families._parameters import Between, Positive, Probability, Reach
 from dlreg.families._pieces import Transform
 
@@ -45,6 +45,7 @@ class Exponentiated(_Shift):
     _takes = _gives = Scale.V
 
     def __init__(self, gamma: str = "gamma") -> None:
+        # Downward, a power that grows as 1 / gamma multiplies the rounding in log t.
         self.parameter = Positive(gamma, reach=Reach(-24.0, _LARGEST_SHIFT, stretch_high=True))
 
 
@@ -61,7 +62,7 @@ class MarshallOlkin(_Shift):
     _sign = -1.0
 
     def __init__(self, theta: str = "theta") -> None:
-        self.parameter = Positive(theta, reach=Reach(-_LARGEST_SHIFT, _LARGEST_SHIFT, True, True))
+        self.parameter = Positive(theta, reach=Reach(-256.0, _LARGEST_SHIFT, stretch_high=True))
 
 
 class ProportionalHazards(_Shift):
@@ -178,19 +179,26 @@ class AlphaPower(Transform):
 class Zubair(Transform):
     """The transform F -> (exp(delta F^2) - 1) / (exp(delta) - 1)."""
 
-    _takes, _gives = Scale.V, Scale.W
+    _takes = _gives = Scale.V
     _neutral = None
     _alpha_power = AlphaPower()
+    # From this log delta on, F is exp(-delta (1 - F^2)), and delta itself need not be formed.
+    _large = 40.0
 
     def __init__(self, delta: str = "delta") -> None:
-        # The limit upward closes as 1 / log(delta), and delta itself must stay a float.
-        self.parameter = Positive(delta, reach=Reach(-24.0, 300.0, stretch_high=True))
+        self.parameter = Positive(delta, reach=Reach(-24.0, _LARGEST_SHIFT, stretch_high=True))
 
     def _apply(self, z: Number, working: Number) -> Number:
-        return self._alpha_power._apply(convert(z + _LOG_TWO, Scale.V, Scale.W), np.exp(working))
+        w, delta = convert(z + _LOG_TWO, Scale.V, Scale.W), np.exp(np.minimum(working, self._large))
+        moderate = convert(self._alpha_power._apply(w, delta), Scale.W, Scale.V)
+        is_large = value_of(working) >= self._large
+        return where(is_large, working - softplus(w), moderate) if np.any(is_large) else moderate
 
     def _undo(self, z: Number, working: Number) -> Number:
-        return convert(self._alpha_power._undo(z, np.exp(working)), Scale.W, Scale.V) - _LOG_TWO
+        delta = np.exp(np.minimum(working, self._large))
+        w = self._alpha_power._undo(convert(z, Scale.V, Scale.W), delta)
+        w = where(value_of(working) >= self._large, log1mexp(z - working) - (z - working), w)
+        return convert(w, Scale.W, Scale.V) - _LOG_TWO
 
 
 def _alpha_power(w: Any, c: Any, differentiate: bool, in_c: bool) -> tuple[Any, Any, Any]:

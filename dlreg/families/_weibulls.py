@@ -15,7 +15,7 @@ from dlreg.families._parameters import POWER, NonNegative, Positive, Probability
 from dlreg.families._pieces import Baseline, SimplerBaseline
 
 # The power in one of two competing hazards, which can become a step at either end of the data.
-_COMPETING_POWER = Reach(-24.0, 12.0, is_power=True)
+_COMPETING_POWER = Reach(-24.0, 22.0, is_power=True)
 
 
 class Weibull(Baseline):
@@ -122,6 +122,16 @@ class ScaledWeibull(Baseline):
     def _locate(self, log_t: Any, z: Number, *others: Number) -> Number:
         return log_t - self._log_time(z, 0.0, *others)
 
+    def _simpler(self) -> Iterator[SimplerBaseline]:
+        if self._sign > 0:
+            # Another spelling of one law: -log p is sigma^-alpha.
+            yield SimplerBaseline(
+                Weibull(*(p.name for p in self.parameters)),
+                {},
+                lift=lambda p, alpha: (-p * np.exp(-alpha), alpha),
+                lower=lambda sigma, alpha: (-sigma * np.exp(alpha), alpha),
+            )
+
 
 class InverseWeibull(ScaledWeibull):
     """The baseline F(t) = exp(-(t / sigma)^-alpha), also called Frechet.
@@ -204,7 +214,7 @@ class AdditiveWeibull(_ExtendedWeibull):
         Probability("p"),
         Positive("alpha", reach=_COMPETING_POWER),
         Probability("p2"),
-        Positive("alpha2", reach=Reach(-24.0, 12.0)),
+        Positive("alpha2", reach=Reach(-24.0, 22.0)),
     )
 
     def _value(self, times: Times, *working: Number) -> Number:
@@ -227,6 +237,7 @@ class AdditiveWeibull(_ExtendedWeibull):
             LinearPlusWeibull(),
             {"alpha2": 1.0},
             lift=lambda p, alpha, delta: (p, alpha, p + delta, 0.0),
+            lower=lambda p, alpha, p2: (p, alpha, p2 - p),
         )
         yield SimplerBaseline(
             Weibull(), {"p2": 1.0}, "unidentified", lambda p, alpha: (p, alpha, -np.inf, 0.0)

@@ -52,7 +52,6 @@ def test_large_counts():
     assert_allclose(dlreg.DIW.dist(1, 0.1).isf([1e-10, 1e-40]), [1e100, np.inf], rtol=1e-8)
 
 
-@pytest.mark.xfail(reason="The last bit of a tail by quadrature depends on its place in the array.")
 @pytest.mark.parametrize(
     "d",
     [
