@@ -374,7 +374,8 @@ class DiscreteLifetimeModel(GenericLikelihoodModel):
         return self._results_of(fit, method)
 
     def _results_of(self, fit: Fit, method: str) -> DiscreteLifetimeResultsWrapper:
-        return DiscreteLifetimeResultsWrapper(DiscreteLifetimeResults(self, fit, method))
+        kind = DiscreteLifetimeResults if fit.is_maximum else results_moments.MomentResults
+        return DiscreteLifetimeResultsWrapper(kind(self, fit, method))
 
     def __reduce__(self) -> tuple:
         return storage.reduced(self)
@@ -413,8 +414,7 @@ class DiscreteLifetimeModel(GenericLikelihoodModel):
             warn(results_moments.NO_SOLUTION, ConvergenceWarning)
         errors, name = results_moments.moment_covariance(estimate), type(self).__name__
         fit = Fit(name, self._structure, self._design, estimate, errors, self.nobs, data)
-        results = results_moments.MomentResults(self, fit, results_moments.METHOD)
-        return DiscreteLifetimeResultsWrapper(results)
+        return self._results_of(fit, results_moments.METHOD)
 
     def _coefficients(self, params: Any, what: str = "params") -> Array:
         """Read coefficients, by label if they have labels."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -42,7 +43,11 @@ class MomentResults(DiscreteLifetimeResults):
         """NaN, as are `aicc`, `bic`, `llnull`, `llr` and `prsquared`."""
         return np.nan
 
-    aicc = bic = llnull = aic  # type: ignore[assignment]
+    aicc = bic = aic
+
+    @cached_property
+    def llnull(self) -> float:
+        return np.nan
 
     def summary(self, *args: Any, **kwargs: Any) -> Any:
         """Summarise the fit, with the options of a fit by maximum likelihood."""
@@ -57,3 +62,9 @@ class MomentResults(DiscreteLifetimeResults):
         built = super().summary2(*args, **kwargs)
         built.tables[0] = built.tables[0].replace("MLE", METHOD)
         return built
+
+    def _refuse(self, *args: Any, **kwargs: Any) -> Any:
+        """Raise ValueError, because this needs the maximum of the likelihood."""
+        self._fit.require_maximum("A test or covariance from the likelihood")
+
+    compare_lr_test = test_submodels = drop1 = _covariance_with = _refuse
