@@ -53,6 +53,11 @@ def null_draws(
     if nrep == 0:
         return np.empty((0, width))
     fit.require_maximum("A bootstrap test")
+    if not fit.estimate.converged:
+        warn(
+            "The fit did not converge, but the bootstrap's refits do, so its p-values are not "
+            "valid. Fit again without maxiter or start_params."
+        )
     if fit.covariance.kind.lower() in ("cluster", "hac"):
         warn(
             f"The p-values assume independent rows, and ignore the {fit.covariance.kind} "

@@ -34,7 +34,8 @@ class GoodnessOfFit:
     chi2 : float
         Pearson's statistic over the cells of `table`.
     chi2_df : int
-        The number of cells, less one and the number of estimated parameters, or 0.
+        The number of cells, less one and the number of coefficients, or 0. An integer `a` has no
+        coefficient, and does not count.
     chi2_pvalue : float
         Its p-value, by `chi2_method`.
     chi2_method : {"chi2", "bootstrap"}
@@ -95,7 +96,8 @@ def goodness_of_fit(fit: Fit, cell_starts: Any, nrep: int, **options: Any) -> Go
     ks, chi2 = ks_distance(tally, fitted), _pearson(observed, expected)
 
     draws = null_draws(fit, partial(_statistics, starts), 2, nrep, "Goodness of fit", **options)
-    df = max(len(starts) - 1 - fit.parameter_count, 0)
+    # An integer end of the support is soon estimated without error, so it costs no freedom.
+    df = max(len(starts) - 1 - len(fit.estimate.params), 0)
     has_options = any(x is not None for x in (fit.structure.zero, rows.first, rows.end))
     is_plain = fitted.is_one_law and not has_options and rows.exposure is None
     by_law = is_plain and df > 0 and fit.estimate.boundary is None

@@ -70,13 +70,11 @@ class LifeTable:
         factor = np.where(survival % 1 > 0, np.exp(-z * error / np.log(survival)), 1.0)
         return survival**factor, survival ** (1 / factor)
 
-    def failures_and_trials(self, edges: Array) -> tuple[Array, Array]:
-        """Give the failures between edges, and the number of counts that rows spent at risk."""
-        trials = [
-            self.weights @ (np.clip(self.exit, low, high) - np.clip(self.entry, low, high))
-            for low, high in pairwise(edges)
-        ]
-        return np.diff(self.failures.below(edges)), np.array(trials)
+    def trials(self, low: float, high: float) -> tuple[float, float]:
+        """Give how many counts low <= y < high the rows spent at risk, and the mean of those y."""
+        start, stop = np.clip(self.entry, low, high), np.clip(self.exit, low, high)
+        spells = self.weights * (stop - start)
+        return spells.sum(), spells @ (start + stop - 1) / (2 * spells.sum())
 
     def fitted_survival(self, grid: Array) -> Array:
         """Give what `survival` estimates if the model holds, on a grid that starts at `first`.

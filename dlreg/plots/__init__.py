@@ -2,7 +2,8 @@
 
 Each function returns a matplotlib figure, and all but `diagnostics` can draw on given axes. They
 need the ``plot`` extra, and import matplotlib when first called. A row counts as often as its
-frequency weight says. Bands are pointwise.
+frequency weight says. Bands are pointwise. Legends stand above the axes, where they hide no data,
+so add a title with the figure's ``suptitle``, or with a `pad` in ``set_title``.
 """
 
 from dlreg.plots._distributions import distribution, measure

@@ -20,6 +20,7 @@ _MARKERS = "osD^vPX*"
 _DASHES = "-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 3))
 
 DATA, BARS = "#222222", "#C8C8C8"
+OBSERVED: dict[str, Any] = {"color": DATA, "linewidth": 0.9, "zorder": 3}
 BAND: dict[str, Any] = {"color": "#777777", "alpha": 0.22, "linewidth": 0}
 REFERENCE: dict[str, Any] = {"color": "#555555", "linewidth": 0.9, "linestyle": "--"}
 # Up to this many counts, each gets a bar or a marker of its own.
@@ -53,7 +54,8 @@ def style(index: int, *, markers: bool = False) -> dict[str, Any]:
     if not markers:
         return {**line, "linewidth": 1.7}
     marker = {"marker": _MARKERS[index % len(_MARKERS)], "markersize": 4.5}
-    return {**line, **marker, "linewidth": 0.9}
+    # Later markers are hollow, so that a curve that they cover still shows.
+    return {**line, **marker, "linewidth": 0.9, "fillstyle": "none" if index else "full"}
 
 
 def level(alpha: float) -> str:

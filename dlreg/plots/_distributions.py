@@ -82,7 +82,7 @@ def _single_distributions(distributions: Any) -> dict[str, Distribution]:
         law_of(d, "Each of distributions")
         return d._description or "Distribution"
 
-    curves = {}
+    curves: dict[str, Distribution] = {}
     for label, d in labelled(distributions, name).items():
         law = law_of(d, "Each of distributions")
         size = math.prod(law.shape)

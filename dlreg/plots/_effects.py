@@ -77,7 +77,7 @@ def effect(
     fit = fit_of(result)
     if which not in _QUANTITIES:
         raise ValueError(unknown_name("quantity", which, _QUANTITIES))
-    if np.ndim(q):
+    if pd.api.types.is_list_like(q):
         raise ValueError("q must be one probability. For several, call effect() for each.")
     weights = row_weights(fit.problem.observations)
     used = np.flatnonzero(weights)

@@ -102,7 +102,7 @@ def frequencies(
         grid = canvas.count_grid(bins.starts[0], tally.values[-1] + 1)
         y = np.union1d(grid[[0, -1]], tally.values)
         shares = tally.below(y + 1) / tally.total
-        ax.step(y, shares, where="post", color=canvas.DATA, linewidth=1, label="Observed")
+        ax.step(y, shares, where="post", label="Observed", **canvas.OBSERVED)
         for index, (label, marginal) in enumerate(fitted.items()):
             ax.step(
                 grid, marginal.below(grid + 1), where="post", label=label, **canvas.style(index)

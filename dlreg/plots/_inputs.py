@@ -25,6 +25,7 @@ def fit_of(result: Any) -> Fit:
 
 def labelled(items: Any, name: Callable[[T], str]) -> dict[str, T]:
     """Read one item, a list or a dict. Items without a key get their name, numbered if need be."""
+    named: dict[str, T]
     if isinstance(items, Mapping) or hasattr(items, "to_dict"):
         named = {str(key): item for key, item in items.items()}
     else:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,12 @@ def _life_tables(results: Any) -> tuple[dict[str, LifeTable], LifeTable, str]:
     fits = fits_of(results)
     tables = {label: LifeTable(fit) for label, fit in fits.items()}
     first = next(iter(fits))
+    entries = [np.unique(table.entry) for table in tables.values()]
+    if not all(np.array_equal(entry, entries[0]) for entry in entries):
+        raise ValueError(
+            "The fits differ in truncation, so they do not share the rows at risk. Plot each on "
+            "its own axes."
+        )
     return tables, tables[first], fits[first].sample.response_name
 
 
@@ -51,15 +58,16 @@ def survival(results: Any, *, alpha: float = 0.05, ax: Axes | None = None) -> Fi
     check_alpha(alpha)
     ax, y = canvas.axes(ax), np.union1d([data.first, data.end], data.failures.values)
     name = "Observed" if data.is_complete else "Kaplan-Meier"
-    ax.step(y, data.survival(y), where="pre", color=canvas.DATA, linewidth=1, label=name)
+    ax.step(y, data.survival(y), where="pre", label=name, **canvas.OBSERVED)
     band = data.survival_band(y, special.ndtri(1 - alpha / 2))
     ax.fill_between(y, *band, step="pre", label=f"{canvas.level(alpha)} band", **canvas.BAND)
     if len(censored := np.unique(data.exit[~data.failed])):
-        ax.plot(censored, data.survival(censored), "|", color=canvas.DATA, label="Censored")
+        ax.plot(
+            censored, data.survival(censored), "|", color=canvas.DATA, mew=0.6, label="Censored"
+        )
     grid = canvas.count_grid(data.first, data.end)
     for index, (label, table) in enumerate(tables.items()):
-        own = np.union1d(table.first, grid[grid > table.first])
-        ax.step(own, table.fitted_survival(own), where="pre", label=label, **canvas.style(index))
+        ax.step(grid, table.fitted_survival(grid), where="pre", label=label, **canvas.style(index))
     ax.set_ylim(0, 1.02)
     canvas.whole_ticks(ax.xaxis)
     given = f" | Y ≥ {data.first:.0f}" if data.first else ""
@@ -80,8 +88,8 @@ def hazard(
     results : result, list or dict
         As in `survival`.
     bins : int, optional
-        The most points. The default is the root of the number of failures, at most 25. A bar
-        across each point spans its counts.
+        The most points. The default is the root of the number of failures, at most 25. A point
+        lies at the mean of the counts at risk, and a bar spans them.
     alpha : float, default 0.05
         One minus the level of the points' Clopper-Pearson intervals.
     ax : Axes, optional
@@ -94,16 +102,17 @@ def hazard(
     tables, data, response = _life_tables(results)
     check_alpha(alpha)
     edges = _hazard_edges(data, None if bins is None else whole_number(bins, "bins"))
-    failures, trials = data.failures_and_trials(edges)
+    failures = np.diff(data.failures.below(edges))
+    trials, centres = np.transpose([data.trials(*ends) for ends in pairwise(edges)])
     rates, rest = failures / trials, np.maximum(trials - failures, 0.0)
     low = np.where(failures > 0, special.betaincinv(failures, rest + 1, alpha / 2), 0.0)
     high = np.where(rest > 0, special.betaincinv(failures + 1, rest, 1 - alpha / 2), 1.0)
     ax = canvas.axes(ax)
     ax.errorbar(
-        (edges[:-1] + edges[1:] - 1) / 2,
+        centres,
         rates,
         yerr=np.maximum([rates - low, high - rates], 0.0),
-        xerr=(np.diff(edges) - 1) / 2,
+        xerr=np.maximum([centres - edges[:-1], edges[1:] - 1 - centres], 0.0),
         fmt="o",
         color=canvas.DATA,
         ecolor="#999999",
@@ -128,7 +137,7 @@ def _hazard_edges(data: LifeTable, bins: int | None) -> Array:
         bins = int(np.clip(np.sqrt(failures.total), 3, 25))
     if data.end - data.first <= bins:
         return np.arange(data.first, data.end + 1)
-    inner = failures.quantile(np.arange(1, bins) / bins) + 1 if failures.total else []
+    inner: Any = failures.quantile(np.arange(1, bins) / bins) + 1 if failures.total else []
     return np.union1d([data.first, data.end], inner)
 
 
@@ -158,17 +167,18 @@ def ttt(results: Any, *, ax: Axes | None = None) -> Figure:
     if not len(times) or times[-1] == data.first:
         raise ValueError("The time on test is zero: no row fails after the least possible count.")
     areas = np.cumsum(np.diff(times, prepend=data.first) * data.survival(times))
-    failed = 1 - data.survival(times + 1)
     if data.is_complete:
         size = min(max(round(data.failures.total), 1), _MOST_POINTS)
         failed = np.arange(1, size + 1) / size
         areas = areas[np.searchsorted(times, data.failures.quantile(failed))]
+    else:
+        failed = 1 - data.survival(np.column_stack([times, times + 1]).ravel())
+        areas = np.repeat(areas, 2)
     ax, size = canvas.axes(ax), 3 if len(failed) < 200 else 1
-    points = {"color": canvas.DATA, "markersize": size, "linewidth": 0.6}
+    points: dict[str, Any] = {"color": canvas.DATA, "markersize": size, "linewidth": 0.6}
     ax.plot(np.r_[0, failed], np.r_[0, areas / areas[-1]], "o-", label="Observed", **points)
+    grid = np.union1d(canvas.count_grid(data.first, times[-1] + 1), times[-1])
     for index, (label, table) in enumerate(tables.items()):
-        grid = canvas.count_grid(table.first, times[-1] + 1)
-        grid = np.union1d(grid, times[-1])
         alive = table.fitted_survival(grid)
         # The sum of S over the counts in each step, with S linear between the points of the grid.
         steps = alive[1:] + (np.diff(grid) - 1) * (alive[:-1] + alive[1:]) / 2

@@ -109,7 +109,7 @@ def pp(
         y, band = tally.below(above) / tally.total, _binomial_band(tally.total, x, alpha)
     else:
         order, residuals = _ordered_residuals(fit, alpha, rng)
-        x, y, band = order.middle, special.ndtr(residuals), (order.low, order.high)
+        x, y, band = order.middle, special.ndtr(residuals), np.array([order.low, order.high])
     names = ("Fitted", "Observed") if scale == "count" else ("Uniform", "Residual")
     return _draw(ax, x, y, x, band, alpha, *(f"{name} probability" for name in names))
 

@@ -1,0 +1,56 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import dlreg
+from dlreg import plots
+from tests.plots.reading import line
+
+
+@pytest.mark.parametrize(
+    ("kind", "formula"),
+    [
+        ("pmf", lambda p, y: (1 - p) * p**y),
+        ("cdf", lambda p, y: 1 - p ** (y + 1)),
+        ("reliability", lambda p, y: p**y),
+        ("hazard", lambda p, y: 1 - p),
+        ("alternative_hazard", lambda p, y: -np.log(p)),
+        ("latent_pdf", lambda p, t: -np.log(p) * p**t),
+    ],
+)
+def test_overlaid_distributions(kind, formula):
+    figure = plots.distribution([dlreg.Geometric.dist(p) for p in (0.5, 0.8)], kind)
+    for p in (0.5, 0.8):
+        x, y = line(figure, f"Geometric(p={p})")
+        assert_allclose(y, formula(p, x if kind == "latent_pdf" else x.round()))
+        assert x[-1] > 19
+
+
+def test_arrays_of_parameters_and_huge_counts():
+    figure = plots.distribution({"d": dlreg.DIW.dist(sigma=[1e10, 2e10], alpha=2)}, "cdf")
+    x, y = line(figure, "d [1]")
+    assert len(x) < 500
+    assert_allclose(y, np.exp(-((2e10 / (x + 1)) ** 2)))
+
+
+def test_measure():
+    mu, params = np.linspace(1, 5, 9), {"alpha": [0.5, 2]}
+    figure = plots.measure(dlreg.NB, "dispersion_index", "mu", {"mu": mu, **params})
+    for alpha in params["alpha"]:
+        assert_allclose(line(figure, f"NB(alpha={alpha})"), [mu, 1 + alpha * mu])
+    assert (figure.axes[0].get_xlabel(), figure.axes[0].get_ylabel()) == ("mu", "Dispersion index")
+    figure = plots.measure(dlreg.Poisson, lambda d: d.pmf(0), "mu", {"mu": mu})
+    assert_allclose(line(figure, "Poisson")[1], np.exp(-mu))
+
+
+def test_refusals():
+    with pytest.raises(ValueError, match="no latent density"):
+        plots.distribution(dlreg.Poisson.dist(2), "latent_pdf")
+    with pytest.raises(ValueError, match="more than 20 curves"):
+        plots.distribution(dlreg.Poisson.dist(np.arange(1, 30)))
+    with pytest.raises(ValueError, match="whole"):
+        plots.distribution(dlreg.Poisson.dist(2), y_values=[0.5])
+    with pytest.raises(ValueError, match="pass a function"):
+        plots.measure(dlreg.Poisson, "lorenz", "mu", {"mu": [1, 2]})
+    with pytest.raises(ValueError, match="array of values"):
+        plots.measure(dlreg.Poisson, "mean", "mu", {"mu": 1})
