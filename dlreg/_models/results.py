@@ -24,6 +24,7 @@ from dlreg._models.results_prediction import PredictionMembers
 from dlreg._models.results_refits import RefitMembers
 from dlreg._models.results_storage import StorageMembers
 from dlreg._models.results_wald import WaldMembers
+from dlreg._models.summary_formats import Summary, Summary2
 from dlreg._models.wrapper import ResultsWrapper
 from dlreg._numerics.jets import Array
 
@@ -205,7 +206,7 @@ class DiscreteLifetimeResults(
         xname: list[str] | None = None,
         title: str | None = None,
         alpha: float = 0.05,
-    ) -> summary.Summary:
+    ) -> Summary:
         """Summarise the fit, its coefficients and its natural parameters.
 
         Parameters
@@ -233,7 +234,7 @@ class DiscreteLifetimeResults(
         title: str | None = None,
         alpha: float = 0.05,
         float_format: str = "%.4f",
-    ) -> summary.Summary2:
+    ) -> Summary2:
         """Summarise the fit in tables that are frames.
 
         Parameters
