@@ -68,7 +68,7 @@ class _ArrayCovariates(Covariates):
         self._places: dict[str, list[tuple[str, int]]] = {}
         labels: dict[str, str] = {}
         for parameter, matrix in self._matrices.items():
-            for j in np.flatnonzero((matrix != matrix[0]).any(axis=0)):
+            for j in np.flatnonzero((matrix != matrix[0]).any(axis=0)).tolist():
                 name = fit.design.columns[parameter][j]
                 label = labels.get(name)
                 if label is None or (self.observed[label] != matrix[:, j]).any():

@@ -2,17 +2,23 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy import special
 
-from dlreg._design import Rows
+from dlreg._design import Design, Rows
 from dlreg._inference.fit import Fit
 from dlreg._numerics.jets import Array
 
 # Separated rows that make up less than this share of an average leave its error valid.
 _NEGLIGIBLE_SHARE = 1e-4
+
+
+def detached(fit: Fit) -> Fit:
+    """Give a fit without its rows and formulas, so that an object that keeps it can be pickled."""
+    return replace(fit, data=None, design=Design(fit.design.columns, fit.design.sources))
 
 
 def standard_errors(fit: Fit, gradient: Array) -> Array:
@@ -53,5 +59,22 @@ def ends_in_range(value: Any, se: Any, low: Any, high: Any, room: Any, z: float)
         [value, value + signs * se, low + gap * np.exp(shift)],
         low + (high - low) * special.expit(np.log(gap) - np.log(room) + shift),
     )
-    # Rounding must not leave the value outside.
+    return around(value, ends)
+
+
+def around(value: Any, ends: Array) -> Array:
+    """Widen stacked ends where rounding has left the value outside."""
     return np.stack([np.minimum(ends[0], value), np.maximum(ends[1], value)])
+
+
+def probability_ends(value: Array, se: Array, room: Array, is_tail: Any, z: float) -> Array:
+    """Stack the ends of an interval for a probability, whose complement is `room`.
+
+    It is symmetric in log(-log p), with p the value if that `is_tail`, and else its complement.
+    On the logit scale the interval of a far tail would reach up to 1.
+    """
+    p, complement = np.where(is_tail, value, room), np.where(is_tail, room, value)
+    hazard = np.where(p < 0.5, -np.log(p), -np.log1p(-complement))
+    hazards = hazard * np.exp(np.multiply.outer([-z, z], se / p / hazard))
+    ends = np.where(se == 0, value, np.where(is_tail, np.exp(-hazards[::-1]), -np.expm1(-hazards)))
+    return around(value, ends)

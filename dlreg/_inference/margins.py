@@ -157,7 +157,9 @@ class _Margins:
             )
         # How fast each of the jet's variables moves with this one.
         numbers = {parameter: index for index, parameter in enumerate(fit.slices)}
-        speeds = {numbers[p]: m @ fit.estimate.params[fit.slices[p]] for p, m in slopes.items()}
+        speeds: dict[int, Any] = {
+            numbers[p]: m @ fit.estimate.params[fit.slices[p]] for p, m in slopes.items()
+        }
         if scenario.tied.get("offset") == name:
             main = numbers[fit.structure.main]
             speeds[main] = speeds.get(main, 0.0) + 1.0

@@ -98,12 +98,16 @@ class Prediction:
 
 
 class _Bounded(NamedTuple):
-    """A jet, the ends of its range, and its distance from the upper end if that needs care."""
+    """A jet, the ends of its range, and its distance from the upper end if that needs care.
+
+    A probability says where it `is_tail`: one of large counts, rather than of small ones.
+    """
 
     jet: Number
     low: Any
     high: Any
     room: Any = None
+    is_tail: Any = None
 
 
 def get_prediction(fit: Fit, rows: Rows, target: Target, shares: Array | None) -> Prediction:
@@ -113,6 +117,7 @@ def get_prediction(fit: Fit, rows: Rows, target: Target, shares: Array | None) -
             "An average of whole-number quantiles has no delta-method interval. Average "
             "which='latent-quantile' or which='cdf', or leave out average."
         )
+    fit = delta.detached(fit)
     values = target_values(fit, rows, target)
     if not values.size:
         errors, ends = [values], [partial(_mapped_ends, np.asarray, values, values)]
@@ -168,7 +173,7 @@ def _strips(
             se, ends = quantile_errors(fit, rows, law, points, value, whole=which == "quantile")
             yield np.where(fit.is_separated(rows), np.nan, se), ends
             continue
-        jet, low, high, room = _differentiated(fit, rows, law, which, points)
+        jet, low, high, room, is_tail = _differentiated(fit, rows, law, which, points)
         room = high - value if room is None else room
         gradient = fit.gradient(jet + np.zeros_like(value), rows)
         gradient[(value == low) | (room == 0)] = 0.0
@@ -184,9 +189,13 @@ def _strips(
             gradient = (shares[shares > 0] @ gradient[:, shares > 0])[:, None]
             parts = np.broadcast_arrays(value, low, high, room)
             value, low, high, room = (_averaged(part, shares) for part in parts)
+            if np.ndim(is_tail):
+                is_tail = _averaged(is_tail, shares) > 0.5
         se = np.where(unknown, np.nan, delta.standard_errors(fit, gradient))
         if which == "params" and shares is None:
             yield se, _parameter_ends(fit, rows, start, value)
+        elif is_tail is not None:
+            yield se, partial(delta.probability_ends, value, se, room, is_tail)
         else:
             yield se, partial(delta.ends_in_range, value, se, low, high, room)
 
@@ -222,14 +231,15 @@ def _differentiated(fit: Fit, rows: Rows, law: Law, which: str, points: Array) -
     if which in ("cdf", "sf", "reliability"):
         tails = law.log_tails(points + (which != "reliability"))
         own, other = tails if which == "cdf" else tails[::-1]
-        return _Bounded(np.exp(own), 0.0, 1.0, np.exp(value_of(other)))
+        return _Bounded(np.exp(own), 0.0, 1.0, np.exp(value_of(other)), which != "cdf")
     inside = np.clip(points, least, greatest)
     if which == "prob":
         log_mass = where(inside == points, probabilities.log_mass(law, inside), -np.inf)
-        return _Bounded(np.exp(log_mass), 0.0, 1.0, -np.expm1(value_of(log_mass)))
+        is_tail = law.plain().log_survival(points) < np.log(0.5)
+        return _Bounded(np.exp(log_mass), 0.0, 1.0, -np.expm1(value_of(log_mass)), is_tail)
     step = where(inside == points, probabilities.alternative_hazard(law, inside), 0.0)
     if which == "hazard":
-        return _Bounded(-np.expm1(-step), 0.0, 1.0, np.exp(-value_of(step)))
+        return _Bounded(-np.expm1(-step), 0.0, 1.0, np.exp(-value_of(step)), is_tail=False)
     return _Bounded(step, 0.0, np.inf)
 
 
@@ -239,6 +249,7 @@ def _parameter_ends(fit: Fit, rows: Rows, position: int, value: Array) -> Ends:
     link = fit.structure.links.get(parameter.name)
     if link is None:
         return partial(_mapped_ends, np.asarray, value, 0.0)
+    back: Callable[[Array], Array]
     if link.name in ("logit", "probit", "cloglog"):
         centre, back = fit.predictors(rows, 1)[parameter.name], partial(_natural_of_predictor, link)
     else:

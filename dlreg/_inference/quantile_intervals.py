@@ -8,7 +8,7 @@ the counts at which the confidence band of the cdf crosses q.
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -43,6 +43,9 @@ def quantile_errors(
     if fit.structure.integer is not None:
         se = np.where(q == 1, np.nan, se)
     by_band = is_stuck & ~at_end & np.isfinite(value)
+    if by_band.any():
+        # The band is drawn later, and an array model's rows are the caller's to edit.
+        rows = replace(rows, matrices={name: m.copy() for name, m in rows.matrices.items()})
     return se, _Intervals(fit, rows, q, value, value_of(time), se, by_band, whole)
 
 
@@ -67,7 +70,7 @@ class _Intervals:
         ends = np.where(self.se == 0, value, ends)
         if self.by_band.any():
             ends = np.where(self.by_band, self._from_band(law, z), ends)
-        return np.stack([np.minimum(ends[0], value), np.maximum(ends[1], value)])
+        return delta.around(value, ends)
 
     def _from_band(self, law: Law, z: float) -> Array:
         least, greatest = law.support()
@@ -82,12 +85,11 @@ class _Intervals:
         return np.stack([lower, upper])
 
     def _band_reaches(self, law: Law, z: float, time: Any) -> Array:
-        """Tell where P(Y < time), moved by z errors of its log odds, is at least q."""
-        below, above = law.log_tails(time + np.zeros_like(self.value))
-        log_odds = below - above
-        se = delta.standard_errors(self.fit, self.fit.gradient(log_odds, self.rows))
-        moved = value_of(log_odds) + np.where(np.isfinite(value_of(log_odds)), z * se, 0.0)
-        return moved >= np.log(self.q) - np.log1p(-self.q)
+        """Tell where P(Y < time), moved by z errors on the scale of its interval, is at least q."""
+        log_hazard = np.log(-law.log_survival(time + np.zeros_like(self.value)))
+        se = delta.standard_errors(self.fit, self.fit.gradient(log_hazard, self.rows))
+        moved = value_of(log_hazard) + np.where(np.isfinite(value_of(log_hazard)), z * se, 0.0)
+        return moved >= np.log(-np.log1p(-self.q))
 
 
 def _first_count(

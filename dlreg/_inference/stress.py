@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,7 +32,7 @@ class StressStrength:
 
     def __init__(self, estimate: float, se: float, failure: float, fits: list[Fit]) -> None:
         self.estimate, self.se = estimate, se
-        self._failure, self._fits = failure, [replace(fit, data=None) for fit in fits]
+        self._failure, self._fits = failure, [delta.detached(fit) for fit in fits]
 
     def __repr__(self) -> str:
         return f"StressStrength(estimate={self.estimate:.6g}, se={self.se:.4g})"

@@ -87,7 +87,7 @@ def _default_counts(fit: Fit, rows: Rows) -> range:
 
 
 def _flat(values: Any, name: str, rows: Rows) -> Array:
-    if isinstance(values, Sized) and getattr(values, "ndim", 1):
+    if isinstance(values, Sized) and getattr(values, "shape", None) != ():
         check_size(rows, len(values), f"Pass fewer {name}")
     if isinstance(values, range):
         values = np.arange(values.start, values.stop, values.step)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ from scipy import stats
 from statsmodels.iolib.table import SimpleTable
 from statsmodels.iolib.tableformatting import fmt_2cols, fmt_params
 
+from dlreg._inference.delta import detached
 from dlreg._inference.fit import Fit
 from dlreg._inference.margins import METHODS, Effects
 from dlreg._models.summary import Summary
@@ -35,7 +35,7 @@ class MarginalEffects:
     def __init__(self, fit: Fit, effects: Effects, options: dict[str, Any]) -> None:
         self.margeff_names, self._discrete, self.margeff, self._covariance = effects
         self.margeff_options = options
-        self._fit, self._response = replace(fit, data=None), fit.sample.response_name
+        self._fit, self._response = detached(fit), fit.sample.response_name
 
     def __repr__(self) -> str:
         if self._covariance is None:

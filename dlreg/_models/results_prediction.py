@@ -139,8 +139,9 @@ class PredictionMembers:
         estimated integer `a` as known. They are NaN for a separated row, for an average in which
         such rows matter, for an infinite value, and for what rests on `a` alone.
 
-        An interval is symmetric on the log scale, or on the logit scale if the quantity has two
-        bounds, and so stays in range. It describes the quantity, and not a future count.
+        An interval is symmetric on a scale that keeps it in range: log(-log) for a probability, as
+        is usual for survival curves, logit for anything else with two bounds, and log for what
+        has one. It describes the quantity, and not a future count.
 
         A whole-number quantile has the error of the lifetime's quantile, and that one's interval
         turned into counts. Poisson, NB and DL have no lifetime. Their error is that of the
