@@ -37,6 +37,8 @@ _KERNELS = {
 }
 # A negative eigenvalue below this share of the largest is rounding.
 _ROUNDING = 1e-10
+# A robust variance below this share of the model's own is zero.
+_VANISHED = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -176,10 +178,20 @@ def _hac_request(data: FittedData, options: Mapping[str, Any], use_t: bool) -> R
 def applied(fit: Fit, request: Request) -> Fit:
     """Give the fit with the requested covariance."""
     covariance, root = request.covariance, fit.estimate.root
-    if covariance.kind != "nonrobust" and root.size and not np.isnan(root).any():
-        with np.errstate(all="ignore"):
-            covariance = _with_middle(covariance, request.factor * _middle(fit, request))
-    return replace(fit, covariance=covariance)
+    if covariance.kind == "nonrobust" or not root.size or np.isnan(root).any():
+        return replace(fit, covariance=covariance)
+    with np.errstate(all="ignore"):
+        covariance = _with_middle(covariance, request.factor * _middle(fit, request))
+        fit = replace(fit, covariance=covariance)
+        vanished = fit.cov_params.diagonal() < _VANISHED * (root * root).sum(axis=1)
+    if covariance.is_robust and vanished.any():
+        names = ", ".join(np.array(fit.labels)[vanished][:8])
+        warn(
+            f"The robust standard errors of {names} are zero, which means nothing. That happens "
+            "when a coefficient rests on one cluster or one row, as with a dummy for each cluster. "
+            "Remove those terms, or use the default covariance."
+        )
+    return fit
 
 
 def _middle(fit: Fit, request: Request) -> Array:
@@ -202,7 +214,7 @@ def _with_middle(covariance: Covariance, middle: Array) -> Covariance:
         )
         return replace(covariance, middle=np.full_like(middle, np.nan))
     values, vectors = np.linalg.eigh(middle)
-    negative = int((values < -_ROUNDING * np.abs(values).max()).sum())
+    negative = int((values < -_ROUNDING * max(values[-1], 1.0)).sum())
     if not negative:
         return replace(covariance, middle=middle)
     # Cameron, Gelbach and Miller's repair. In whitened coordinates it ignores the units of x.

@@ -185,7 +185,7 @@ def _quadratic_form(spread: Spread, matrix: Array, gaps: Array, values: Array) -
             ValueWarning,
         )
     variances, axes = np.linalg.eigh(right @ spread.middle @ right.T)
-    usable = int((variances > _NO_VARIANCE * variances[-1]).sum())
+    usable = int((variances > _NO_VARIANCE * max(variances[-1], 1.0)).sum())
     if usable < rank:
         warn(
             f"The covariance of these {rank} constraints has rank {usable}, so the joint test is "

@@ -94,7 +94,7 @@ def store_link(link: Link, live: bool) -> Any:
     if cls.__module__ != statsmodels_links.__name__:
         return {"class": store_class(cls, live), "attributes": _settings(vars(function))}
     # The lower-case spellings are subclasses, which statsmodels is removing.
-    cls = cls.__base__ if cls.__name__.islower() else cls
+    cls = cls.__mro__[1] if cls.__name__.islower() else cls
     names = inspect.signature(cls).parameters
     return {"name": cls.__name__, "settings": _settings({n: getattr(function, n) for n in names})}
 

@@ -58,10 +58,10 @@ class ResultsWrapper(LikelihoodResultsWrapper):
 
     def __copy__(self) -> ResultsWrapper:
         twin = type(self)(copy.copy(self._results))
-        vars(twin).update(self._users_attributes)
+        twin.__setstate__(self._users_attributes)
         return twin
 
     def __deepcopy__(self, memo: dict[int, Any]) -> ResultsWrapper:
         twin = memo[id(self)] = type(self)(copy.deepcopy(self._results, memo))
-        vars(twin).update(copy.deepcopy(self._users_attributes, memo))
+        twin.__setstate__(copy.deepcopy(self._users_attributes, memo))
         return twin

@@ -231,6 +231,14 @@ def test_two_way_matrix_that_is_not_semidefinite_is_repaired_aloud():
     assert_allclose(scaled.tvalues, result.tvalues, rtol=1e-6)
 
 
+def test_a_dummy_for_each_cluster_is_flagged():
+    model = dlreg.Poisson.from_formula("y ~ firm", table())
+    with pytest.warns(UserWarning, match=r"standard errors of Intercept, firm\[T.f2\].* are zero"):
+        result = model.fit(cov_type="cluster", cov_kwds={"groups": "firm"})
+    with pytest.warns(UserWarning, match="rank 0"):
+        assert np.isnan(result.wald_test("Intercept").pvalue)
+
+
 def test_t_law_has_one_degree_fewer_than_the_clusters():
     result = fit(table(), "cluster", {"groups": "firm"}, use_t=True)
     assert_allclose(result.pvalues, 2 * stats.t.sf(np.abs(result.tvalues), 3))

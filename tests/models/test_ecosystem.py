@@ -41,7 +41,7 @@ def test_stargazer(fits):
 
 
 def test_marginaleffects():
-    # It needs polars below 2, so it cannot share an environment with the other tests.
+    # It is not in the test extra, because it would hold polars below 2 for every other test.
     me = pytest.importorskip("marginaleffects")
     from marginaleffects.statsmodels import ModelStatsmodels
 
@@ -56,6 +56,28 @@ def test_marginaleffects():
     exposed = dlreg.DW.from_formula(FORMULA, data, exposure="t").fit()
     with pytest.raises(ValueError, match="exposure"):
         me.predictions(ModelStatsmodels(exposed))
+
+
+@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ConvergenceWarning")
+def test_marginaleffects_with_splines_and_exposure():
+    me = pytest.importorskip("marginaleffects")
+    from marginaleffects.statsmodels import ModelStatsmodels
+
+    # The plain adapter learns a spline afresh from the new rows. This one leaves coding to dlreg.
+    class Adapter(ModelStatsmodels):
+        def get_exog(self, newdata):
+            return newdata
+
+        def get_predict(self, params, newdata):
+            means = self.model.model.fit(params, maxiter=0).predict(newdata).to_numpy()
+            return pl.DataFrame({"rowid": np.arange(len(means), dtype="int32"), "estimate": means})
+
+    data = table()[["y", "x", "t"]]
+    result = dlreg.DW.from_formula("y ~ bs(x, df=3)", data, exposure="t").fit()
+    found = me.predictions(Adapter(result), newdata=pl.from_pandas(data[1:5]))
+    expected = result.get_prediction(data[1:5])
+    assert_allclose(found["estimate"], expected.predicted, rtol=1e-8)
+    assert_allclose(found["std_error"], expected.se, rtol=1e-4)
 
 
 def with_gaps():

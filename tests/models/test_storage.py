@@ -93,8 +93,7 @@ def test_small_file_predicts_in_a_new_process(tmp_path):
 import json, math, pickle, sys
 result, *others = (pickle.load(open(path, "rb")) for path in sys.argv[1:])
 means = [result.predict({{"z": [math.e] * 2, "plant": ["a", "b"], "t": [1, 10]}}).tolist()]
-import pandas
-print(json.dumps(means + [other.predict(pandas.DataFrame({NEW_ROWS})).tolist() for other in others]))
+print(json.dumps(means + [other.predict({NEW_ROWS}).tolist() for other in others]))
 """
     command = [sys.executable, "-c", script, paths[0], *STORED]
     output = subprocess.check_output(command, cwd=Path(dlreg.__file__).parents[1])
