@@ -152,7 +152,7 @@ class _Study:
             )
         if censoring and method == "moments":
             raise ValueError("Censored counts have no sample moments. Use method='mle'.")
-        if at is not None and not (isinstance(at, numbers.Real) and at % 1 == 0 and float(at) >= 0):
+        if at is not None and not _is_count(at):
             raise ValueError(f"at must be one count, such as 1, not {at!r}.")
         if not hasattr(params, "items") or any(np.ndim(value) for _, value in params.items()):
             raise ValueError("params must be a dict with one number for each parameter.")
@@ -219,6 +219,10 @@ class _Study:
             found = get_prediction(fit, row, Target(name, np.array([self.at], float)), None)
             lines[name] = np.r_[found.predicted, found.se, found.conf_int(self.alpha)[0]]
         return np.array([lines[name] for name in self.truth])
+
+
+def _is_count(value: Any) -> bool:
+    return isinstance(value, numbers.Real) and float(value).is_integer() and float(value) >= 0
 
 
 def _summary(truth: Mapping[str, float], values: Array, outcomes: Array) -> pd.DataFrame:

@@ -99,7 +99,7 @@ class _Equations:
         self.sample = shares @ powers
         # A root of the covariance of y^r / (its mean), which is lower triangular.
         centred = np.sqrt(shares)[:, None] * (powers / self.sample - 1)
-        self.spread = np.linalg.qr(np.vstack([centred, 0 * np.eye(len(self.orders))]), "r").T
+        self.spread = np.linalg.qr(np.vstack([centred, 0 * np.eye(len(self.orders))]))[1].T
         # Powers of y are nearly collinear, so the equations are decorrelated, lowest order first.
         # With few distinct counts the higher ones have no spread of their own, and get a little.
         own = np.abs(self.spread.diagonal())

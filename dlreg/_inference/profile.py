@@ -26,7 +26,7 @@ _NEAR = 1e-4
 _RUNS_OFF = 6.0
 # ... and so is one that is this large where the profile is level.
 _FAR = 30.0
-_MAX_STEPS, _CURVE_POINTS = 200, 41
+_MAX_STEPS, _MAX_PEAKS, _CURVE_POINTS = 200, 20, 41
 
 
 @dataclass(frozen=True, eq=False)
@@ -171,8 +171,8 @@ class _Profile:
         params, tangent = np.full(len(self.others), value), 1.0 * ~self.others
         if len(params) == 1:
             integer = evaluation.best_integer(self.problem, params)
-            llf, score = self._height(params), evaluation.derivatives(self.problem, params, integer)
-            return _Point(value, llf, params, score[0][0], tangent)
+            score = evaluation.derivatives(self.problem, params, integer, 1)[0]
+            return _Point(value, self._height(params), params, score[0], tangent)
         try:
             held = search(
                 self.problem.holding({self.index: value}),
@@ -197,7 +197,7 @@ class _Profile:
         known = max(survey.points, key=lambda params: side * params[j], default=inside.params)
         if side * (known[j] - inside.value) > 0.01 * self.unit or inside.llf < self.cutoff:
             inside = self._maximum(known[j], known)
-        while True:
+        for _ in range(_MAX_PEAKS):
             end, last = self._crossing(inside, side)
             if np.isinf(end):
                 return end
@@ -205,6 +205,8 @@ class _Profile:
             if inside is last or self._depth(inside) > self.z - _NEAR:
                 self.is_unsure |= not inside.is_converged
                 return end
+        self.is_unsure = True
+        return inside.value
 
     def _depth(self, point: _Point) -> float:
         """Give the root of the LR statistic, which is nearly linear in the coefficient."""
