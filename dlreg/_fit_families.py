@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dlreg._design import ROW_OPTIONS, Sample, capture_environment, sample_from_formula
+from dlreg._design import ROW_OPTIONS, Sample, Variable, capture_environment, sample_from_formula
 from dlreg._design.design import FormulaDesign
 from dlreg._design.terms import INTERCEPT, intercept
 from dlreg._estimation.estimate import Estimate
@@ -100,8 +100,8 @@ def fit_families(
     for (name, (model, request)), outcome in zip(prepared.items(), outcomes, strict=True):
         entries[name], results[name] = _finished(model, outcome, request)
     if all(isinstance(entry, str) for entry in entries.values()):
-        name, note = next(iter(entries.items()))
-        raise ValueError(f"No family could be fitted. {name}: {note}")
+        first = next(iter(classes))
+        raise ValueError(f"No family could be fitted. {first}: {entries[first]}")
     with np.errstate(all="ignore"):
         table = ranking.ranking(entries).rename_axis("family")
     column = np.empty(len(table), dtype=object)
@@ -205,6 +205,10 @@ def _for_structure(sample: Sample, structure: Structure) -> Sample:
         others.pop(structure.main, None)
         return {structure.main: by_name[_MAIN], **others}
 
+    def renamed(variable: Variable) -> Variable:
+        uses = {structure.main if name == _MAIN else name for name in variable.parameters}
+        return replace(variable, parameters=tuple(n for n in structure.links if n in uses))
+
     design = sample.design
     assert isinstance(design, FormulaDesign)
     design = replace(
@@ -212,6 +216,7 @@ def _for_structure(sample: Sample, structure: Structure) -> Sample:
         columns=completed(design.columns, INTERCEPT.labels()),
         right_sides=completed(design.right_sides, "~ 1"),
         layout=completed(design.layout, [INTERCEPT]),
+        raw_variables={name: renamed(variable) for name, variable in design.variables.items()},
     )
     matrices = completed(sample.matrices, intercept(len(sample.y)))
     return replace(sample, design=design, matrices=matrices)

@@ -139,6 +139,8 @@ def lr_test(
     if method not in _METHODS:
         raise ValueError(unknown_name("method", method, _METHODS))
     simulation = Simulation(replicates.whole_number(nrep, "nrep"), rng, n_jobs, progress)
+    for fit in (a, b):
+        fit.require_maximum("A likelihood-ratio test")
     small, large = paired(a, b)
     nesting = nesting_of(small.problem, large.problem, small.estimate)
     if a.parameter_count == b.parameter_count:

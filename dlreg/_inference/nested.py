@@ -14,6 +14,7 @@ import numpy as np
 from dlreg._estimation.basis import Basis, is_constant, whiten
 from dlreg._estimation.estimate import Estimate
 from dlreg._estimation.problem import Problem
+from dlreg._estimation.structure import Structure
 from dlreg._numerics.jets import Array, Number
 from dlreg.families import _nesting
 from dlreg.families._family import Family, NullKind, Values
@@ -56,9 +57,8 @@ def nesting_of(small: Problem, large: Problem, estimate: Estimate | None = None)
         if not paths:
             return Nesting(obstacle="its family is not a special case of the other's")
         members, bases = _members(small, estimate), _bases(large)
-        is_ridge = any(path.kind == "unidentified" for path in paths) or (
-            not large.structure.fixed.keys() - {large.structure.zero}
-            and any(s.kind == "unidentified" for s in _nesting.matches(down, small.structure.fixed))
+        is_ridge = any(path.kind == "unidentified" for path in paths) or _fixes_a_ridge(
+            small.structure, large.structure, down
         )
         attempts = [
             _Carrier(small, large, down, core.then(*path.steps), via_plain)
@@ -72,6 +72,15 @@ def nesting_of(small: Problem, large: Problem, estimate: Estimate | None = None)
             if failures[-1] is None:
                 return Nesting(*carrier.kind(members[0], is_ridge))
         return Nesting(*attempts[0].kind(members[0], is_ridge), obstacle=failures[0])
+
+
+def _fixes_a_ridge(small: Structure, large: Structure, down: Route) -> bool:
+    """Tell whether the smaller model's fixed values are not the only ones that give its laws."""
+    if small.family._has_twin(small.fixed) and not large.family._has_twin(large.fixed):
+        return True
+    is_unpinned = not large.fixed.keys() - {large.zero}
+    steps = _nesting.matches(down, small.fixed)
+    return is_unpinned and any(step.kind == "unidentified" for step in steps)
 
 
 def _bases(problem: Problem) -> dict[str, Basis]:

@@ -45,6 +45,7 @@ class Entry:
         fit = getattr(result, "_fit", None)
         if not isinstance(fit, Fit):
             return _foreign(result)
+        fit.require_maximum("A comparison of likelihoods")
         estimate = fit.estimate
         return cls(
             fit.name,

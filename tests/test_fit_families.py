@@ -1,0 +1,100 @@
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import dlreg
+from dlreg._inference import replicates
+from dlreg._models.catalogue import CATALOGUE
+from dlreg.families import Baseline, Discretized, Positive, _nesting
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+rng = np.random.default_rng(6)
+DATA = pd.DataFrame({"x": rng.normal(size=80), "z": rng.normal(size=80), "firm": np.arange(80) % 9})
+DATA["y"] = rng.negative_binomial(3, 0.4, 80)
+
+
+def test_all_families_are_ranked_on_the_greek_fires():
+    table = dlreg.fit_families("fires ~ 1", dlreg.datasets.load("greek_fires"))
+    assert sorted(table.index) == sorted(CATALOGUE)
+    assert table["aic"].is_monotonic_increasing
+    assert table.loc["EDW", "aic"] == pytest.approx(685.5859, abs=1e-4)
+    for name, row in table.iterrows():
+        assert type(row["result"].model) is CATALOGUE[name]
+        assert row["note"] == (row["result"].boundary or "")
+        for small in _nesting.submodels(CATALOGUE[name].family).keys() & CATALOGUE.keys():
+            assert row["llf"] > table.loc[small, "llf"] - 1e-4
+
+
+def test_results_equal_separate_fits_in_the_callers_namespace():
+    def halved(values):
+        return values / 2
+
+    gaps = DATA.assign(z=DATA.z.mask(DATA.index < 5))
+    inference = {"cov_type": "cluster", "cov_kwds": {"groups": "firm"}}
+    options = {"formulas": {"alpha": "~ z"}, "links": {"p": "logit"}}
+    table = dlreg.fit_families(
+        "y ~ halved(x)", gaps, ["DW", dlreg.Poisson], subset=gaps.firm > 0, **options, **inference
+    )
+    used = gaps[gaps.firm > 0].dropna()
+    for cls, own in ((dlreg.DW, options), (dlreg.Poisson, {})):
+        expected = cls.from_formula("y ~ halved(x)", used, **own).fit(**inference)
+        result = table.loc[cls.__name__, "result"]
+        assert result.nobs == len(used)
+        pd.testing.assert_series_equal(result.params, expected.params)
+        pd.testing.assert_series_equal(result.bse, expected.bse)
+        assert result.model._design.variables == expected.model._design.variables
+    np.testing.assert_allclose(result.get_margeff().margeff, expected.get_margeff().margeff)
+    # Poisson has no alpha, so it does not ask for z.
+    at = {"x": 1.0}
+    pd.testing.assert_frame_equal(result.natural_params(at), expected.natural_params(at))
+
+
+def test_a_failure_is_noted_and_the_rest_go_on():
+    class Broken(Baseline):
+        parameters = (Positive("sigma"),)
+
+        def cumhaz(self, t, sigma):
+            raise RuntimeError("out of order")
+
+    class Faulty(dlreg.DiscreteLifetimeModel):
+        family = Discretized(Broken())
+
+    table = dlreg.fit_families("y ~ x", DATA, ["DU", Faulty, "DW"])
+    assert list(table.index) == ["DW", "DU", "Faulty"]
+    assert "takes no covariates" in table.loc["DU", "note"]
+    assert "RuntimeError: out of order" in table.loc["Faulty", "note"]
+    assert table.loc["DW", "weight"] == 1
+    assert table.loc["DU", "result"] is None
+
+
+def test_the_work_survives_the_trip_to_a_worker(monkeypatch):
+    def sent(value):
+        return pickle.loads(pickle.dumps(value))
+
+    def remote_map(function, items, **options):
+        return [sent(sent(function)(sent(item))) for item in items]
+
+    tables = [dlreg.fit_families("y ~ x", DATA, ["DW", "NB"])]
+    monkeypatch.setattr(replicates, "parallel_map", remote_map)
+    tables.append(dlreg.fit_families("y ~ x", DATA, ["DW", "NB"]))
+    pd.testing.assert_frame_equal(*(table.drop(columns="result") for table in tables))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"families": ["DWW"]}, "Did you mean 'DW'"),
+        ({"families": []}, "empty"),
+        ({"families": ["DW"], "fixed": {"gamma": 1}}, "Unknown parameter"),
+        ({"link": {}}, "Did you mean 'links'"),
+        ({"zero": "zip"}, "zero part"),
+        ({"cov_type": "HC9"}, "No family could be fitted"),
+        ({"exposure": -1}, "exposure"),
+    ],
+)
+def test_bad_input_is_refused(options, message):
+    with pytest.raises(ValueError, match=message):
+        dlreg.fit_families("y ~ x", DATA, **options)
