@@ -73,7 +73,10 @@ def count_grid(first: float, last: float, size: int = 200) -> Array:
 
 def whole_ticks(axis: Any) -> None:
     """Put ticks at whole numbers only."""
-    axis.get_major_locator().set_params(integer=True)
+    from matplotlib.ticker import MaxNLocator
+
+    if axis.get_scale() == "linear":
+        axis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
 
 
 def finish(ax: Axes, xlabel: str, ylabel: str) -> Figure:

@@ -44,7 +44,7 @@ def distribution(
         The last is the density of the continuous lifetime, which Poisson, NB and DL lack.
     y_values : array_like, optional
         Where to evaluate it. The default runs from 0 to the largest 99% quantile, or, in a long
-        tail, to ten times the largest upper quartile.
+        tail, to ten times the largest upper quartile. It skips a long start that holds no mass.
     ax : Axes, optional
         Where to draw. The default is a new figure.
 
@@ -97,9 +97,11 @@ def _single_distributions(distributions: Any) -> dict[str, Distribution]:
 
 
 def _default_points(curves: Mapping[str, Distribution], is_latent: bool) -> Array:
-    quartile, far = np.nanmax([d.ppf([0.75, 0.99]) for d in curves.values()], axis=0)
+    quantiles = np.array([d.ppf([0.001, 0.75, 0.99]) for d in curves.values()])
+    first, (_, quartile, far) = np.nanmin(quantiles), np.nanmax(quantiles, axis=0)
     last = max(min(far, 10 * (quartile + 1)), 3.0)
-    return np.linspace(0, last + 1, 401)[1:] if is_latent else canvas.count_grid(0.0, last)
+    first = first if first > max(last / 2, 10) else 0.0
+    return np.linspace(first, last + 1, 401)[1:] if is_latent else canvas.count_grid(first, last)
 
 
 def _points(y_values: Any, is_latent: bool) -> Array:

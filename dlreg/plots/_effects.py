@@ -92,7 +92,7 @@ def effect(
     rows = pd.DataFrame({**held, **at, variable: x})
     options = {**_typical_options(fit, used, weights), **options}
     if isinstance(fit.design, ArrayDesign):
-        rows, options["exog_params"] = _as_designs(fit.design, rows)
+        rows, options["exog_params"] = _as_designs(fit, rows)
     prediction = result.get_prediction(rows, which=which, q=q, **options)
     y, (low, high) = (
         np.asarray(prediction.predicted),
@@ -119,30 +119,32 @@ def effect(
     )
 
 
-def _array_names(design: ArrayDesign) -> dict[str, list[str]]:
-    """Name each design's columns. Unnamed ones get their prefix, as two x1 need not be the same."""
-    return {
-        parameter: design.columns[parameter] if form == "named" else design.labels(parameter)
-        for parameter, form in design.forms.items()
-        if form != "intercept"
-    }
+def _array_names(fit: Fit) -> dict[str, list[str]]:
+    """Name each design's columns. Those with one name and equal values are one variable."""
+    seen: dict[str, Array] = {}
+    names: dict[str, list[str]] = {}
+    for parameter, matrix in fit.sample.matrices.items():
+        if isinstance(fit.design, ArrayDesign) and fit.design.forms[parameter] != "intercept":
+            for name, column in zip(fit.design.columns[parameter], matrix.T, strict=True):
+                is_same = np.array_equal(seen.setdefault(name, column), column)
+                label = name if is_same else fit.design.prefix(parameter) + name
+                names.setdefault(parameter, []).append(label)
+    return names
 
 
 def _covariates(fit: Fit) -> pd.DataFrame:
     sample = fit.sample
-    if not isinstance(fit.design, ArrayDesign):
-        return pd.DataFrame(sample.frame, index=sample.index)
     columns = {
         name: column
-        for parameter, names in _array_names(fit.design).items()
+        for parameter, names in _array_names(fit).items()
         for name, column in zip(names, sample.matrices[parameter].T, strict=True)
     }
-    return pd.DataFrame(columns, index=sample.index)
+    return pd.DataFrame(columns) if sample.frame is None else sample.frame
 
 
-def _as_designs(design: ArrayDesign, rows: pd.DataFrame) -> tuple[Any, dict[str, Any]]:
-    designs = {name: rows[names].to_numpy() for name, names in _array_names(design).items()}
-    return designs.pop(design.parameters[0], None), designs
+def _as_designs(fit: Fit, rows: pd.DataFrame) -> tuple[Any, dict[str, Any]]:
+    designs = {name: rows[names].to_numpy() for name, names in _array_names(fit).items()}
+    return designs.pop(fit.structure.main, None), designs
 
 
 def _values(column: pd.Series, levels: tuple | None, given: Any) -> Any:

@@ -25,7 +25,6 @@ def fit_of(result: Any) -> Fit:
 
 def labelled(items: Any, name: Callable[[T], str]) -> dict[str, T]:
     """Read one item, a list or a dict. Items without a key get their name, numbered if need be."""
-    named: dict[str, T]
     if isinstance(items, Mapping) or hasattr(items, "to_dict"):
         named = {str(key): item for key, item in items.items()}
     else:
@@ -43,7 +42,7 @@ def labelled(items: Any, name: Callable[[T], str]) -> dict[str, T]:
 
 def fits_of(results: Any) -> dict[str, Fit]:
     """Read one result or several, which must be fits to the same counts."""
-    named = labelled(results, lambda result: _name(fit_of(result)))
+    named: dict[str, Any] = labelled(results, lambda result: _name(fit_of(result)))
     fits = {label: fit_of(result) for label, result in named.items()}
     first, *others = fits
     for label in others:

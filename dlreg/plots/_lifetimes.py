@@ -17,6 +17,8 @@ from dlreg.plots._canvas import Axes, Figure
 from dlreg.plots._inputs import fits_of
 
 _MOST_POINTS = 2000
+# Values that span more than this ratio get a logarithmic axis.
+_WIDE_RATIO = 40
 
 
 def _life_tables(results: Any) -> tuple[dict[str, LifeTable], LifeTable, str]:
@@ -31,6 +33,25 @@ def _life_tables(results: Any) -> tuple[dict[str, LifeTable], LifeTable, str]:
             "its own axes."
         )
     return tables, tables[first], fits[first].sample.response_name
+
+
+def _lead_in(data: LifeTable) -> float:
+    """Give the first count worth showing, which is the first of all unless lives vary little."""
+    earliest = data.exit.min()
+    return max(data.first, earliest - 2 * (data.end - earliest) - 10)
+
+
+def _grid(data: LifeTable, last: float) -> Array:
+    return np.union1d(data.first, canvas.count_grid(_lead_in(data), last))
+
+
+def _frame_counts(ax: Axes, data: LifeTable) -> None:
+    canvas.whole_ticks(ax.xaxis)
+    if (left := _lead_in(data)) > data.first:
+        ax.set_xlim(left, data.end + 0.05 * (data.end - left))
+    elif data.failures.total and data.end > _WIDE_RATIO * (data.failures.quantile(0.75) + 1):
+        ax.set_xscale("symlog", linthresh=1, linscale=0.4)
+        ax.set_xlim(left=data.first - 0.3)
 
 
 @np.errstate(all="ignore")
@@ -65,11 +86,11 @@ def survival(results: Any, *, alpha: float = 0.05, ax: Axes | None = None) -> Fi
         ax.plot(
             censored, data.survival(censored), "|", color=canvas.DATA, mew=0.6, label="Censored"
         )
-    grid = canvas.count_grid(data.first, data.end)
+    grid = _grid(data, data.end)
     for index, (label, table) in enumerate(tables.items()):
         ax.step(grid, table.fitted_survival(grid), where="pre", label=label, **canvas.style(index))
     ax.set_ylim(0, 1.02)
-    canvas.whole_ticks(ax.xaxis)
+    _frame_counts(ax, data)
     given = f" | Y ≥ {data.first:.0f}" if data.first else ""
     return canvas.finish(ax, response, f"Survival, P(Y ≥ y{given})")
 
@@ -81,14 +102,15 @@ def hazard(
     """Plot the fitted P(Y = y | Y >= y) against the share of the rows at risk that fail.
 
     Neighbouring counts are pooled, so that each point rests on about as many failures. With
-    covariates the fitted curve is the mean hazard of the rows at risk.
+    covariates the fitted curve is the mean hazard of the rows at risk. An axis is logarithmic if
+    the points span a wide range along it.
 
     Parameters
     ----------
     results : result, list or dict
         As in `survival`.
     bins : int, optional
-        The most points. The default is the root of the number of failures, at most 25. A point
+        The most points with failures. By default it is the root of the failures, up to 25. A point
         lies at the mean of the counts at risk, and a bar spans them.
     alpha : float, default 0.05
         One minus the level of the points' Clopper-Pearson intervals.
@@ -120,14 +142,18 @@ def hazard(
         markersize=4,
         label=f"Observed, {canvas.level(alpha)}",
     )
-    y, top = canvas.count_grid(data.first, data.end - 1), np.nanmax(high)
+    y, top = _grid(data, data.end - 1), np.nanmax(high)
     for index, (label, table) in enumerate(tables.items()):
         fitted = table.fitted_hazard(y)
         ax.step(y, fitted, where="mid", label=label, **canvas.style(index))
         # A spike at either end must not flatten everything else.
         top = max(top, min(np.nanmax(fitted), 2 * np.nanmax(high)))
-    ax.set_ylim(0, 1.05 * top)
-    canvas.whole_ticks(ax.xaxis)
+    seen = failures > 0
+    if seen.any() and rates[seen].max() > _WIDE_RATIO * rates[seen].min():
+        ax.set(yscale="log", ylim=(low[seen].min() / 1.5, 1.3 * top))
+    else:
+        ax.set_ylim(0, 1.05 * top)
+    _frame_counts(ax, data)
     return canvas.finish(ax, response, "Hazard, P(Y = y | Y ≥ y)")
 
 
@@ -137,8 +163,13 @@ def _hazard_edges(data: LifeTable, bins: int | None) -> Array:
         bins = int(np.clip(np.sqrt(failures.total), 3, 25))
     if data.end - data.first <= bins:
         return np.arange(data.first, data.end + 1)
-    inner: Any = failures.quantile(np.arange(1, bins) / bins) + 1 if failures.total else []
-    return np.union1d([data.first, data.end], inner)
+    edges = np.array([_lead_in(data), data.end])
+    if not failures.total:
+        return edges
+    edges = np.union1d(edges, failures.quantile(np.arange(1, bins) / bins) + 1)
+    # A long stretch before the first failure would drag the first point away from its failures.
+    is_late = 2 * failures.values[0] > edges[0] + edges[1]
+    return np.union1d(edges, failures.values[0]) if is_late else edges
 
 
 @np.errstate(all="ignore")
@@ -177,7 +208,7 @@ def ttt(results: Any, *, ax: Axes | None = None) -> Figure:
     ax, size = canvas.axes(ax), 3 if len(failed) < 200 else 1
     points: dict[str, Any] = {"color": canvas.DATA, "markersize": size, "linewidth": 0.6}
     ax.plot(np.r_[0, failed], np.r_[0, areas / areas[-1]], "o-", label="Observed", **points)
-    grid = np.union1d(canvas.count_grid(data.first, times[-1] + 1), times[-1])
+    grid = np.union1d(_grid(data, times[-1] + 1), times[-1])
     for index, (label, table) in enumerate(tables.items()):
         alive = table.fitted_survival(grid)
         # The sum of S over the counts in each step, with S linear between the points of the grid.

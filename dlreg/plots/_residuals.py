@@ -33,8 +33,9 @@ class _Ranks(NamedTuple):
     @classmethod
     def among(cls, size: int, alpha: float, most: int = _MOST_POINTS) -> _Ranks:
         check_alpha(alpha)
-        ranks = np.arange(size)
-        if size > most:
+        if size <= most:
+            ranks = np.arange(size)
+        else:
             # Even steps in the normal score keep every point in the tails.
             reach = special.ndtri(0.5 / size)
             ranks = np.unique((size * special.ndtr(np.linspace(reach, -reach, most))).astype(int))

@@ -54,3 +54,9 @@ def test_refusals():
         plots.measure(dlreg.Poisson, "lorenz", "mu", {"mu": [1, 2]})
     with pytest.raises(ValueError, match="array of values"):
         plots.measure(dlreg.Poisson, "mean", "mu", {"mu": 1})
+
+
+def test_a_narrow_distribution_far_from_zero_fills_the_axes():
+    x, pmf = line(plots.distribution({"d": dlreg.Poisson.dist(1e8)}), "d")
+    assert np.ptp(x) < 1e5
+    assert pmf.max() == pytest.approx(1 / np.sqrt(2 * np.pi * 1e8), rel=1e-3)

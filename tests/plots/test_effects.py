@@ -43,10 +43,19 @@ def test_a_quantile_of_the_untruncated_population():
 
 
 def test_a_column_of_an_array_model():
-    result, held = fitted("arrays"), frame().x.quantile(0.5, interpolation="lower")
+    result = fitted("arrays")
     a, b, c, d = result.params
     x, y = line(plots.effect(result, "x1", "latent-quantile", q=0.5), "Estimate")
-    assert_allclose(y, np.exp(a + b * x) * np.log(2) ** np.exp(-c - d * held))
+    assert_allclose(y, np.exp(a + b * x) * np.log(2) ** np.exp(-c - d * x))
+
+
+def test_columns_that_share_only_a_name_move_apart():
+    data = frame()
+    designs = [pd.DataFrame({"const": 1.0, "z": data[name].to_numpy()}) for name in "xt"]
+    result = dlreg.DW(data.y.to_numpy(), designs[0], exog_params={"alpha": designs[1]}).fit()
+    (a, b, c, d), held = result.params, data.x.quantile(0.5, interpolation="lower")
+    t, y = line(plots.effect(result, "alpha_z", "latent-quantile", q=0.5), "Estimate")
+    assert_allclose(y, np.exp(a + b * held) * np.log(2) ** np.exp(-c - d * t))
 
 
 def test_weights_equal_the_expanded_data():

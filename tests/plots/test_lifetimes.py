@@ -91,3 +91,12 @@ def test_refusals(plot):
         plot(fitted("intervals"))
     with pytest.raises(ValueError, match="differ in truncation"):
         plot([fitted("plain"), fitted("truncated")])
+
+
+def test_lives_that_vary_little_fill_the_axes():
+    y = np.random.default_rng(0).poisson(1e6, 50)
+    figure = plots.survival(dlreg.Poisson(y).fit())
+    x, survival = line(figure, "Poisson")
+    assert np.count_nonzero(x > y.min()) > 50
+    assert_allclose(survival, stats.poisson.sf(x - 1, y.mean()), atol=1e-6)
+    assert figure.axes[0].get_xlim()[0] > 9e5

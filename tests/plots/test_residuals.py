@@ -48,3 +48,8 @@ def test_pit_spreads_each_row_over_its_interval():
     # The rows cover (0, 1/2) three times, (1/2, 3/4) once, and (1/2, 1) twice.
     model = dlreg.Geometric([0, 1, 1], status=[1, 1, 0], freq_weights=[3, 1, 2], fixed={"p": 0.5})
     assert_allclose(bars(plots.pit(model.fit(), bins=4))[2], np.array([1.5, 1.5, 2, 1]) * 4 / 6)
+
+
+def test_huge_weights_are_never_expanded():
+    result = dlreg.Geometric([0, 1, 4], freq_weights=1e12).fit()
+    assert set(line(plots.qq(result, "count"), "Observed")[1]) == {0, 1, 4}
