@@ -174,7 +174,8 @@ def _transform(shift: Array, means: Array, products: Array) -> tuple[Array, Arra
     constant = None
     for column in np.flatnonzero(~varies):
         if centre[column] == 0 or constant is not None:
-            raise CollinearError(sorted({*np.flatnonzero(~varies & (centre != 0))[:1], column}))
+            first = np.flatnonzero(~varies & (centre != 0))[:1]
+            raise CollinearError(np.union1d(first, [column]).tolist())
         constant = np.zeros(size)
         constant[column] = 1 / centre[column]
     while True:

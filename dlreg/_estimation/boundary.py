@@ -122,7 +122,8 @@ def _running(
         }
         return params, structure.working(predictors, chart.integer(point))
 
-    running, ends = np.zeros(len(errors), dtype=bool), {}
+    running = np.zeros(len(errors), dtype=bool)
+    ends: dict[str, float] = {}
     for name, points in verdict.paths.items():
         (params_before, before), (params_after, after) = map(at, points)
         running |= np.abs(params_after - params_before) > 0.05 * errors + 1e-9

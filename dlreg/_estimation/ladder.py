@@ -18,6 +18,7 @@ FAR = 7.5
 # A direction that is falling is given up this far below the best.
 _FAR_BELOW = 10.0
 _RUNG_TOLERANCE, _RUNG_MAXITER = 1e-6, 60
+_HALVINGS = 3
 _DISTANCES = np.array([1.0, 2, 3, 4, 6, 8, 12, 16, 24, 36, 64, 128])
 # The rungs that are climbed together lie within this distance, or a further one if stretched.
 _INNER, _INNER_STRETCHED = 4.0, 12.0
@@ -61,10 +62,23 @@ class Ladder:
         inner = self.grid[(self.grid >= self._inner[0]) & (self.grid <= self._inner[1])]
         return anchor(np.array([self.at(origin, position) for position in inner]), [self.name])
 
-    def record(self, summit: Summit) -> None:
+    def record(self, summit: Summit, unless_beside_rung: bool = False) -> None:
         position = float(summit.point[self.index])
+        if unless_beside_rung and any(abs(position - other) < 0.05 for other in self.rungs):
+            return
         if position not in self.rungs or summit.value > self.rungs[position].value:
             self.rungs[position] = summit
+
+    def span(self, threshold: float) -> float:
+        """Give the distance between the outermost rungs above a value."""
+        above = [position for position, rung in self.rungs.items() if rung.value > threshold]
+        return max(above, default=0.0) - min(above, default=0.0)
+
+    def around(self, threshold: float) -> list[Summit]:
+        """List the rungs above a value, with their neighbours."""
+        profile = self.profile()
+        above = np.r_[False, [rung.value > threshold for rung in profile], False].astype(bool)
+        return [profile[i] for i in np.flatnonzero(above[:-2] | above[1:-1] | above[2:])]
 
     def profile(self, side: int = 1) -> list[Summit]:
         """List the rungs that are possible, heading toward one side."""
@@ -128,13 +142,31 @@ class Ladder:
         start = better_of(self.surface, start, anchor(start, [self.name, *held]))
         climb_rungs([self], start, anchor, -np.inf, held)
 
+    def hidden_peaks(self, threshold: float) -> list[Array]:
+        """Give starts midway between rungs where the profile bends enough to hide a contender.
+
+        The more rows, the sharper its peaks. A gap beside a rung that is a peak is left to the
+        free climb from there.
+        """
+        profile = self.profile()
+        if len(profile) < 3 or self.name == self.surface.structure.integer:
+            return []
+        values = np.array([summit.value for summit in profile])
+        gaps = np.diff([summit.point[self.index] for summit in profile])
+        bends = np.abs(np.diff(np.diff(values) / gaps)) / (gaps[1:] + gaps[:-1])
+        # A parabola rises this far above its chord. The gentler bend at either end is the guide.
+        bulges = np.minimum(np.r_[bends[0], bends], np.r_[bends, bends[-1]]) * gaps**2 / 4
+        tops = _is_peak(values)
+        suspect = (np.maximum(values[1:], values[:-1]) + 3 * bulges > threshold) & (bulges > 0.1)
+        suspect &= (gaps > 0.3) & ~((tops[1:] | tops[:-1]) & (gaps < 1.5))
+        return [(profile[i].point + profile[i + 1].point) / 2 for i in np.flatnonzero(suspect)]
+
     def peaks(self) -> tuple[list[Summit], dict[int, Summit]]:
         """Give the inner rungs that top their neighbours, and the ends that are rising, by side."""
         profile = self.profile()
         values = np.array([summit.value for summit in profile])
-        padded = np.r_[-np.inf, values, -np.inf]
         inner, ends = [], {}
-        for i in np.flatnonzero((values >= padded[:-2]) & (values > padded[2:])):
+        for i in np.flatnonzero(_is_peak(values)):
             if (
                 self.name != self.surface.structure.integer
                 and values[: i + 1].min() > values[i] - LEVEL
@@ -145,6 +177,11 @@ class Ladder:
             else:
                 inner.append(profile[i])
         return inner, ends
+
+
+def _is_peak(values: Array) -> Array:
+    padded = np.r_[-np.inf, values, -np.inf]
+    return (values >= padded[:-2]) & (values > padded[2:])
 
 
 def climb_rungs(
@@ -177,3 +214,11 @@ def extend(ladders: Sequence[Ladder], anchor: Anchor, best: float) -> float:
         starts = [ladder.next_start(side, anchor) for ladder, side in ends]
         best = climb_rungs([ladder for ladder, _ in ends], starts, anchor, best)
     return best
+
+
+def complete(ladders: Sequence[Ladder], anchor: Anchor, best: float, margin: float) -> None:
+    """Extend the ladders, then fill the gaps that may hide a peak within `margin` of the best."""
+    best = extend(ladders, anchor, best)
+    for _ in range(_HALVINGS):
+        if gaps := [(x, start) for x in ladders for start in x.hidden_peaks(best - margin)]:
+            best = climb_rungs([x for x, _ in gaps], [start for _, start in gaps], anchor, best)

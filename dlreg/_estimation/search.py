@@ -10,9 +10,9 @@ import numpy as np
 from dlreg._estimation.boundary import estimate_from
 from dlreg._estimation.estimate import Estimate
 from dlreg._estimation.evaluation import best_integer, best_whole_number
-from dlreg._estimation.ladder import LEVEL, Ladder, climb_rungs, extend
+from dlreg._estimation.ladder import LEVEL, Ladder, climb_rungs, complete
 from dlreg._estimation.problem import Problem
-from dlreg._estimation.starts import Anchor, better_of, first_start
+from dlreg._estimation.starts import Anchor, first_start
 from dlreg._estimation.surface import Summit, Surface
 from dlreg._estimation.verdict import judge
 from dlreg._numerics.jets import Array
@@ -26,6 +26,8 @@ _MANY_ROWS, _WIDE = 6000, 5e6
 _SKETCH_ROWS, _GROWTH = 2000, 16
 # A rung this far below the best on a sample will not win on all rows.
 _MARGIN = 5.0
+# Contenders on a sample that lie this close together on every ladder belong to one peak.
+_ONE_PEAK_SPAN = 1.5
 
 
 def search(
@@ -51,8 +53,9 @@ def search(
         if first_leg is not None:
             point, exhausted = first_leg(surface, point)
             surface.maxiter = 0 if exhausted else Surface.of(problem).maxiter
+        ladders: list[Ladder] = []
         if start is not None or surface.maxiter == 0:
-            summits, ladders = [_refine_integer(surface, surface.climb([point])[0])], []
+            summits = [_refine_integer(surface, surface.climb([point])[0])]
         else:
             summits, ladders = _explore(surface, point)
         # A free climb that only ties with a rising end was on its way there.
@@ -123,7 +126,7 @@ def _warmed(surface: Surface, start: Array, held: Collection[str]) -> tuple[Arra
     return start, is_warm
 
 
-def _walk(surface: Surface, base: Array, origin: Array) -> list[Ladder]:
+def _walk(surface: Surface, base: Array, origin: Array, margin: float = 0.0) -> list[Ladder]:
     """Climb each ladder's inner rungs as one batch, then walk its ends outward."""
     anchor, best = Anchor(surface, base), -np.inf
     integer = surface.structure.integer
@@ -138,7 +141,7 @@ def _walk(surface: Surface, base: Array, origin: Array) -> list[Ladder]:
         if name == integer and ladder.profile():
             base = ladder.at(base, max(ladder.profile(), key=lambda rung: rung.value).point[-1])
         ladders.append(ladder)
-    extend(ladders, anchor, best)
+    complete(ladders, anchor, best, margin)
     return ladders
 
 
@@ -201,57 +204,68 @@ def _explore_sketches(
     surface: Surface, base: Array, origin: Array
 ) -> tuple[list[Summit], list[Ladder]]:
     """Walk the ladders on a sample with reduced designs, and carry the contenders to more rows."""
-    size = _SKETCH_ROWS if len(surface.rows) > _MANY_ROWS else _MANY_ROWS
+    count = len(surface.rows)
+    size = _SKETCH_ROWS if count > _MANY_ROWS else count
     sketch, lift = surface.sample(size).along(base)
-    ladders = _walk(sketch, lift.T @ base, lift.T @ origin)
-    while sketch is not surface:
-        best = max(rung.value for ladder in ladders for rung in ladder.rungs.values())
-        contenders = [[r for r in x.profile() if r.value > best - _MARGIN] for x in ladders]
-        is_whole = size >= len(surface.rows)
-        if is_whole or all(map(_is_one_peak, ladders, contenders)):
-            summits = _summits(sketch, ladders)
-            summits.sort(key=lambda summit: -summit.value)
-            close = [s for s in summits if s.value > summits[0].value - _MARGIN - len(base) / 2]
-            if not any(s.held for s in close):
-                return _polish(surface, [lift @ s.point for s in _distinct(close)[:3]]), []
-        size *= _GROWTH
-        previous = lift
-        sketch, lift = (
-            (surface, np.eye(len(base))) if is_whole else surface.sample(size).along(base)
-        )
-        anchor, best = Anchor(sketch, lift.T @ base), -np.inf
-        carried = []
-        for ladder, rungs in zip(ladders, contenders, strict=True):
-            if is_whole:
-                rungs = _near_peaks(ladder, rungs)
-            if rungs:
-                carried.append(ladder.moved_to(sketch))
-                starts = np.array([lift.T @ (previous @ rung.point) for rung in rungs])
-                starts = better_of(sketch, starts, anchor(starts, [ladder.name]))
-                best = climb_rungs([carried[-1]] * len(rungs), starts, anchor, best)
-        ladders = carried
-        extend(ladders, anchor, best)
-    return _summits(surface, ladders), ladders
+    ladders = _walk(sketch, lift.T @ base, lift.T @ origin, _MARGIN)
+    while True:
+        summits = sorted(_summits(sketch, ladders), key=lambda summit: -summit.value)
+        # With all columns free, a limit can gain more than a maximum does.
+        threshold = summits[0].value - _MARGIN - (size >= count) * len(base) / 2
+        close = _distinct([summit for summit in summits if summit.value > threshold])
+        for ladder in ladders:
+            for summit in close:
+                if ladder.name != sketch.structure.integer:
+                    ladder.record(summit, unless_beside_rung=True)
+        has_limit = any(summit.held for summit in summits if summit.value > threshold)
+        is_clear = len(close) == 1 and all(x.span(threshold) <= _ONE_PEAK_SPAN for x in ladders)
+        if not has_limit and (is_clear or size >= count):
+            return _polish(surface, [lift @ summit.point for summit in close[:3]]), []
+        if size >= count:
+            rungs = [_near_peaks(ladder, threshold) for ladder in ladders]
+            ladders = _carried(surface, ladders, rungs, lift, base, 0.0)
+            return _summits(surface, ladders), ladders
+        size, previous = size * _GROWTH, lift
+        sketch, lift = surface.sample(size).along(base)
+        rungs = [ladder.around(threshold) for ladder in ladders]
+        ladders = _carried(sketch, ladders, rungs, lift.T @ previous, lift.T @ base, _MARGIN)
 
 
-def _near_peaks(ladder: Ladder, contenders: Sequence[Summit]) -> list[Summit]:
+def _carried(
+    surface: Surface,
+    ladders: Sequence[Ladder],
+    rungs: Sequence[Sequence[Summit]],
+    lift: Array,
+    base: Array,
+    margin: float,
+) -> list[Ladder]:
+    """Climb some rungs of each ladder again on a larger surface, and go on from there."""
+    anchor, best, carried = Anchor(surface, base), -np.inf, []
+    for ladder, kept in zip(ladders, rungs, strict=True):
+        if kept:
+            carried.append(ladder.moved_to(surface))
+            starts = np.array([lift @ rung.point for rung in kept])
+            # Rows that the sample lacked may lie outside a sharp edge.
+            lost = ~(
+                surface.likelihood.value(starts)
+                > 2 * kept[0].value * surface.rows.nobs / ladder.surface.rows.nobs
+            )
+            if lost.any():
+                starts[lost] = anchor(starts[lost], [ladder.name])
+            best = climb_rungs([carried[-1]] * len(kept), starts, anchor, best)
+    complete(carried, anchor, best, margin)
+    return carried
+
+
+def _near_peaks(ladder: Ladder, threshold: float) -> list[Summit]:
     """Keep the inner peaks, and for a rising end a rung from which to walk out again."""
     inner, ends = ladder.peaks()
-    kept = [rung for rung in contenders if rung in inner]
+    kept = [rung for rung in inner if rung.value > threshold]
     for side, end in ends.items():
-        if end not in contenders:
-            continue
-        approach = [rung for rung in ladder.profile(side) if rung.value < end.value - 0.1]
-        kept.append(approach[-1] if approach and approach[-1] not in kept else end)
+        if end.value > threshold:
+            approach = [rung for rung in ladder.profile(side) if rung.value < end.value - 0.1]
+            kept.append(approach[-1] if approach and approach[-1] not in kept else end)
     return kept
-
-
-def _is_one_peak(ladder: Ladder, contenders: Sequence[Summit]) -> bool:
-    inner, ends = ladder.peaks()
-    tops = [rung for rung in (*inner, *ends.values()) if rung in contenders]
-    return (
-        len(contenders) <= 4 and len(tops) <= 1 and not any(rung in ends.values() for rung in tops)
-    )
 
 
 def _distinct(summits: Sequence[Summit]) -> list[Summit]:

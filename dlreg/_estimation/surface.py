@@ -132,7 +132,7 @@ class Surface:
             def objective(x: Array, live: Array, barrier: float = barrier) -> Any:
                 return likelihood.derivatives(
                     x,
-                    held=None if mask is None else mask[live].all(axis=0),
+                    held=None if mask is None else np.logical_and.reduce(mask[live]),
                     members=live if likelihood.varies_by_member else None,
                     barrier=barrier,
                 )
