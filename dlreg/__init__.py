@@ -1,6 +1,6 @@
 """Regression with discrete lifetime distributions."""
 
-from dlreg import datasets, families, plots
+from dlreg import datasets, families, measures, plots
 from dlreg._comparison import anova, compare, lr_test, vuong_test
 from dlreg._design import type2_censored
 from dlreg._exceptions import BoundaryWarning
@@ -101,6 +101,7 @@ __all__ = [
     "families",
     "fit_families",
     "lr_test",
+    "measures",
     "monte_carlo",
     "plots",
     "restore",

@@ -1,0 +1,79 @@
+"""Plain fit() against maxima found at high precision, and against R."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import dlreg
+from tests.reference.data import frame_for, reference
+
+
+def rows_of(name):
+    rows = [row for row in reference(name) if "fertility" not in row["data"]]
+    return pytest.mark.parametrize(
+        "row", rows, ids=[row.get("id", f"{row['family']}-{row['data']}") for row in rows]
+    )
+
+
+def model_of(row):
+    family = getattr(dlreg, row["family"])
+    return family.from_formula(row["formula"], frame_for(row["data"]), **row["options"])
+
+
+def checked_fit(row):
+    """Fit, and check the likelihood, the kind of supremum and the warnings."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        result = model_of(row).fit()
+    kind = row.get("kind", "interior")
+    is_limit = result.boundary is not None
+    assert result.converged
+    assert result.llf == pytest.approx(row["llf"], abs=1e-5 if kind == "interior" else 0.01)
+    assert result.model.loglike(result.params) == pytest.approx(result.llf, abs=1e-6)
+    assert kind == "either" or is_limit == (kind == "limit")
+    assert [w.category for w in caught] == [dlreg.BoundaryWarning] * is_limit
+    return result
+
+
+@rows_of("published_fits")
+def test_published_fit(row):
+    result = checked_fit(row)
+    assert result.aic == pytest.approx(-2 * result.llf + 2 * row["k"])
+    if row["kind"] == "interior":
+        table = result.natural_params()
+        for name, value in row["params"].items():
+            se = row["se"].get(name)
+            assert table.estimate[name] == pytest.approx(value, abs=0.01 * (se or 0), rel=1e-15)
+            assert se is None or table.se[name] == pytest.approx(se, rel=0.01)
+
+
+@rows_of("hard_fits")
+def test_hard_fit(row):
+    modes = np.array(checked_fit(row).mle_retvals["modes"])
+    assert (np.diff(modes) < 0).all()
+    for lower in row["lower_local_maxima"]:
+        assert np.abs(modes - lower).min() < 0.01
+
+
+@rows_of("regression_fits")
+def test_regression_agrees_with_r(row):
+    result, bse = checked_fit(row), pd.Series(row["bse"])
+    assert sorted(result.params.index) == sorted(bse.index)
+    assert ((result.params - pd.Series(row["params"])).abs() < 0.01 * bse).all()
+    assert result.bse.to_dict() == pytest.approx(row["bse"], rel=0.01)
+    if "bse_hc0" in row:
+        robust = result.model.fit(cov_type="HC0")
+        assert robust.bse.to_dict() == pytest.approx(row["bse_hc0"], rel=0.01)
+    if "groups" in row:
+        keywords = {"groups": row["groups"], "use_correction": False}
+        robust = result.model.fit(cov_type="cluster", cov_kwds=keywords)
+        assert robust.bse.to_dict() == pytest.approx(row["bse_cluster_uncorrected"], rel=0.01)
+    for expected in row.get("predictions", []):
+        new = frame_for(row["data"]).iloc[[expected["row"]]]
+        predicted = {which: result.predict(new, which) for which in ("mean", "var", "median")}
+        predicted["prob0"] = result.predict(new, "prob-zero")
+        predicted["q90"] = result.predict(new, "quantile", q=0.9)
+        for name, values in predicted.items():
+            assert values.item() == pytest.approx(expected[name], rel=1e-3, abs=0)
