@@ -84,16 +84,25 @@ def finish(ax: Axes, xlabel: str, ylabel: str) -> Figure:
     ax.set(xlabel=xlabel, ylabel=ylabel)
     ax.spines[["top", "right"]].set_visible(False)
     if labels := ax.get_legend_handles_labels()[1]:
-        # Inches, at about 14 characters each, and with room for the handle.
-        entry = max(map(len, labels)) / 14 + 0.5
         width = ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi
         ax.legend(
             loc="lower left",
             bbox_to_anchor=(0, 1),
-            ncols=max(1, int(1.15 * width / entry)),
+            ncols=_legend_columns(labels, 1.15 * width),
             frameon=False,
             fontsize="small",
             borderaxespad=0.2,
             columnspacing=1.2,
         )
     return ax.figure.figure
+
+
+def _legend_columns(labels: list[str], inches: float) -> int:
+    """Give the number of columns that needs the fewest rows within a width."""
+    # An inch holds about 14 characters, and a handle takes half of one.
+    widths = np.array([len(label) / 14 + 0.5 for label in labels])
+    for rows in range(1, len(labels)):
+        columns = -(-len(labels) // rows)
+        if sum(column.max() for column in np.array_split(widths, columns)) <= inches:
+            return columns
+    return 1

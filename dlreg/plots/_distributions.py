@@ -71,7 +71,8 @@ def distribution(
         else:
             where: Any = {"cdf": "post", "reliability": "pre"}.get(kind, "mid")
             ax.step(y, values, where=where, label=label, **canvas.style(index))
-    ax.set_ylim(bottom=0)
+    # Markers and curves at zero need room below them.
+    ax.set_ylim(bottom=-0.015 * ax.get_ylim()[1])
     if not is_latent:
         canvas.whole_ticks(ax.xaxis)
     return canvas.finish(ax, "Time t" if is_latent else "Count y", _KINDS[kind])
@@ -80,7 +81,7 @@ def distribution(
 def _single_distributions(distributions: Any) -> dict[str, Distribution]:
     def name(d: Any) -> str:
         law_of(d, "Each of distributions")
-        return d._description or "Distribution"
+        return d._description.removeprefix("of a ") or "Distribution"
 
     curves: dict[str, Distribution] = {}
     for label, d in labelled(distributions, name).items():

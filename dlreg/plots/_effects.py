@@ -52,7 +52,7 @@ def effect(
         A fit.
     variable : str
         A raw variable, which acts through every term and formula that uses it, or a column of an
-        array model. A factor gets a point and an interval for each level.
+        array model. A factor or a 0/1 dummy gets a point and an interval for each level.
     which : {"mean", "median", "quantile", "latent-quantile", "prob-zero"}
         As in the result's `predict`.
     q : float, optional
@@ -86,6 +86,8 @@ def effect(
         if name not in frame:
             raise ValueError(unknown_name("variable", name, frame))
     levels = {name: v.levels for name, v in fit.design.variables.items() if v.levels is not None}
+    if variable not in levels and values is None and _is_dummy(frame[variable]):
+        levels[variable] = (0, 1)
     is_factor = variable in levels
     x = _values(frame[variable], levels.get(variable), values)
     held = {name: _typical(frame[name], weights, name in levels) for name in frame}
@@ -145,6 +147,10 @@ def _covariates(fit: Fit) -> pd.DataFrame:
 def _as_designs(fit: Fit, rows: pd.DataFrame) -> tuple[Any, dict[str, Any]]:
     designs = {name: rows[names].to_numpy() for name, names in _array_names(fit).items()}
     return designs.pop(fit.structure.main, None), designs
+
+
+def _is_dummy(column: pd.Series) -> bool:
+    return pd.api.types.is_numeric_dtype(column) and set(column.unique()) == {0, 1}
 
 
 def _values(column: pd.Series, levels: tuple | None, given: Any) -> Any:

@@ -114,6 +114,9 @@ def frequencies(
     for index, (label, marginal) in enumerate(fitted.items()):
         expected = tally.total * marginal.between(bins.edges)
         ax.plot(bins.centres, expected, label=label, **canvas.style(index, markers=True))
+    canvas.whole_ticks(ax.yaxis)
+    # Markers at zero need room below them.
+    ax.set_ylim(bottom=-0.015 * ax.get_ylim()[1])
     return canvas.finish(ax, bins.label(response), "Frequency")
 
 

@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from dlreg._inference.fit import check_alpha
+from dlreg._distribution.frozen import Distribution
+from dlreg._inference.fit import Fit, check_alpha
 from dlreg._inference.lifetable import LifeTable
+from dlreg._inference.marginal import Marginal
 from dlreg._inference.replicates import whole_number
 from dlreg._numerics.jets import Array
 from dlreg.plots import _canvas as canvas
@@ -21,9 +23,8 @@ _MOST_POINTS = 2000
 _WIDE_RATIO = 40
 
 
-def _life_tables(results: Any) -> tuple[dict[str, LifeTable], LifeTable, str]:
+def _life_tables(fits: dict[str, Fit]) -> tuple[dict[str, LifeTable], LifeTable, str]:
     """Give each fit's table, the one that stands for the data, and the response's name."""
-    fits = fits_of(results)
     tables = {label: LifeTable(fit) for label, fit in fits.items()}
     first = next(iter(fits))
     entries = [np.unique(table.entry) for table in tables.values()]
@@ -75,7 +76,7 @@ def survival(results: Any, *, alpha: float = 0.05, ax: Axes | None = None) -> Fi
     -------
     Figure
     """
-    tables, data, response = _life_tables(results)
+    tables, data, response = _life_tables(fits_of(results))
     check_alpha(alpha)
     ax, y = canvas.axes(ax), np.union1d([data.first, data.end], data.failures.values)
     name = "Observed" if data.is_complete else "Kaplan-Meier"
@@ -121,7 +122,7 @@ def hazard(
     -------
     Figure
     """
-    tables, data, response = _life_tables(results)
+    tables, data, response = _life_tables(fits_of(results))
     check_alpha(alpha)
     edges = _hazard_edges(data, None if bins is None else whole_number(bins, "bins"))
     failures = np.diff(data.failures.below(edges))
@@ -179,6 +180,8 @@ def ttt(results: Any, *, ax: Axes | None = None) -> Figure:
     For n ordered counts it is (y_1 + ... + y_i + (n - i) y_i) / sum(y), against i / n. A concave
     curve means a rising hazard, a convex one a falling hazard, and convex then concave a bathtub.
 
+    A fitted curve is scaled by the fitted mean, if that is finite, and ends at the largest count.
+
     Under censoring or late entry it is the area under the Kaplan-Meier curve up to each failure,
     over the area up to the last, against the share failed. Time runs from the earliest entry.
 
@@ -193,7 +196,8 @@ def ttt(results: Any, *, ax: Axes | None = None) -> Figure:
     -------
     Figure
     """
-    tables, data, _ = _life_tables(results)
+    fits = fits_of(results)
+    tables, data, _ = _life_tables(fits)
     times = data.failures.values
     if not len(times) or times[-1] == data.first:
         raise ValueError("The time on test is zero: no row fails after the least possible count.")
@@ -214,7 +218,14 @@ def ttt(results: Any, *, ax: Axes | None = None) -> Figure:
         # The sum of S over the counts in each step, with S linear between the points of the grid.
         steps = alive[1:] + (np.diff(grid) - 1) * (alive[:-1] + alive[1:]) / 2
         area = np.append(0.0, np.cumsum(steps))[:-1]
-        x, y = np.repeat(1 - alive, 2)[1:-1], np.repeat(area / area[-1], 2)
+        total = _mean(fits[label]) - data.first if data.is_complete else np.inf
+        area /= total if np.isfinite(total) else area[-1]
+        x, y = np.repeat(1 - alive, 2)[1:-1], np.repeat(area, 2)
         ax.plot(x, y, label=label, **canvas.style(index))
     ax.plot([0, failed[-1]], [0, 1], label="Constant hazard", **canvas.REFERENCE)
     return canvas.finish(ax, "Share failed", "Scaled total time on test")
+
+
+def _mean(fit: Fit) -> float:
+    marginal = Marginal.of(fit.problem, fit.estimate)
+    return float((marginal.weights * Distribution(marginal.law).mean()).sum() / marginal.total)

@@ -60,3 +60,8 @@ def test_a_narrow_distribution_far_from_zero_fills_the_axes():
     x, pmf = line(plots.distribution({"d": dlreg.Poisson.dist(1e8)}), "d")
     assert np.ptp(x) < 1e5
     assert pmf.max() == pytest.approx(1 / np.sqrt(2 * np.pi * 1e8), rel=1e-3)
+
+
+def test_a_fitted_distribution_is_named_after_its_family():
+    d = dlreg.Geometric.from_formula("y ~ 1", {"y": [0, 1, 2]}).fit().get_distribution({"y": [0]})
+    assert_allclose(line(plots.distribution(d, "hazard"), "Geometric fit")[1], 0.5)

@@ -84,3 +84,12 @@ def test_unknown_names():
         plots.effect(fitted("plain"), "x")
     with pytest.raises(ValueError, match="alpha_Intercept"):
         plots.profile_likelihood(result, "alpha")
+
+
+@pytest.mark.parametrize("dtype", [int, float, "Int64"])
+def test_a_dummy_gets_two_points_and_no_line_between(dtype):
+    data = pd.DataFrame({"y": [1, 3, 4, 8], "d": pd.array([0, 0, 1, 1], dtype=dtype)})
+    figure = plots.effect(dlreg.Poisson.from_formula("y ~ d", data).fit(), "d")
+    assert_allclose(line(figure, "Estimate"), [[0, 1], [2, 6]])
+    assert figure.axes[0].lines[0].get_linestyle() == "None"
+    assert [label.get_text() for label in figure.axes[0].get_xticklabels()] == ["0", "1"]

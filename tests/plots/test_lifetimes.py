@@ -73,9 +73,21 @@ def test_total_time_on_test():
     )
     counts = np.arange(y[-1] + 1)
     totals = np.r_[0, averaged(result, "reliability", counts[1:]).cumsum()]
-    assert_allclose(
-        line(figure, "DW")[:, 1::2], [averaged(result, "cdf", counts), totals / totals[-1]]
-    )
+    mean = averaged(result, "reliability", np.arange(1, 2000)).sum()
+    assert_allclose(line(figure, "DW")[:, 1::2], [averaged(result, "cdf", counts), totals / mean])
+
+
+@pytest.mark.parametrize("options", [{}, {"truncation": 0}])
+def test_a_constant_hazard_lies_on_the_diagonal(options):
+    # The fit puts much of its mass beyond the largest count.
+    result = dlreg.Geometric([1, 7, 8, 8, 9, 9], **options).fit()
+    x, y = line(plots.ttt(result), "Geometric")[:, ::2]
+    assert_allclose(y, x)
+
+
+def test_total_time_on_test_without_a_mean():
+    result = dlreg.DIW([0, 1, 1, 2, 5, 40], fixed={"alpha": 0.8}).fit()
+    assert line(plots.ttt(result), "DIW")[1, -1] == 1
 
 
 def test_total_time_on_test_under_censoring():

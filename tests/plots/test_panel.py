@@ -49,3 +49,11 @@ def test_matplotlib_is_needed_only_to_draw():
     error = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stderr
     assert "ImportError: dlreg.plots needs matplotlib" in error
     assert 'pip install ".[plot]"' in error
+
+
+def test_a_legend_that_fits_takes_one_row():
+    figure = plots.survival({"DAPTWR": fitted("right"), "NB": fitted("right")})
+    figure.draw_without_rendering()
+    legend = figure.axes[0].get_legend()
+    assert np.ptp([text.get_window_extent().y0 for text in legend.get_texts()]) < 3
+    assert figure.bbox.contains(*legend.get_window_extent().max)
