@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -51,6 +51,8 @@ def match_moments(problem: Problem) -> Estimate:
         equations = _Equations(problem)
         surface = equations.surface
         match = _solve(equations) if problem.structure.integer is None else _solve_whole(equations)
+        if (twin := surface.relabelled(match.point)) is not None:
+            match = replace(match, point=twin)
         params, jacobian = surface.chart.coefficients(match.point)
         integer = surface.chart.integer(match.point)
         integer = None if integer is None else float(integer)

@@ -27,6 +27,7 @@ class Refits:
     llf: Array
     failed: Array
     at_limit: Array
+    runaway: Array
 
 
 def refit(problem: Problem, near: Estimate, replicates: Mapping[str, Array]) -> Refits:
@@ -43,6 +44,7 @@ def refit(problem: Problem, near: Estimate, replicates: Mapping[str, Array]) -> 
         np.full(count, np.nan),
         np.ones(count, dtype=bool),
         np.zeros(count, dtype=bool),
+        np.zeros((count, len(near.params)), dtype=bool),
     )
     with np.errstate(all="ignore"):
         if near.boundary is None and len(problem.observations) <= BLOCK and len(near.params):
@@ -56,6 +58,7 @@ def refit(problem: Problem, near: Estimate, replicates: Mapping[str, Array]) -> 
             refits.params[index], refits.llf[index] = estimate.params, estimate.llf
             refits.integer[index] = np.nan if estimate.integer is None else estimate.integer
             refits.failed[index], refits.at_limit[index] = False, estimate.boundary is not None
+            refits.runaway[index] = estimate.runaway
     return refits
 
 

@@ -66,6 +66,9 @@ def search(
                 "the links, add an intercept, or give start_params."
             )
         verdict = judge(surface, best, origin, ladders)
+        if start is None and (twin := surface.relabelled(verdict.summit.point)) is not None:
+            again = judge(surface, surface.climb([twin])[0], origin, [])
+            verdict = again if again.summit.value > verdict.summit.value - LEVEL else verdict
         others = [summit.value for summit in summits if summit is not best and _is_mode(summit)]
         return estimate_from(problem, surface, verdict, others)
 

@@ -124,7 +124,7 @@ class Anchor:
         starts = np.array([np.where(levels, start, start * share) for share in (1.0, 0.5, 0.0)])
         index = chart.levels.get(self.surface.structure.main)
         if index is not None and self.surface.structure.main in self.surface.structure.links:
-            levels = starts[:, index : index + 1] + _SHAPE_GRID
+            levels = starts[:, index : index + 1] + np.r_[_SHAPE_GRID, -48, -24, 24, 48]
             starts = _best_of(self.surface, starts, index, levels)
         starts = self(starts, held, on_all_rows=True)
         return starts[np.argmax(self.surface.likelihood.value(starts))]

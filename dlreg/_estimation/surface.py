@@ -180,6 +180,27 @@ class Surface:
             mask[-1] = True
         return mask
 
+    def relabelled(self, point: Array) -> Array | None:
+        """Give the conventional point with the same law, if that is another one."""
+        structure, chart = self.structure, self.chart
+        own = [parameter.name for parameter in structure.family.parameters]
+        is_plain = all(name in chart.levels and name in structure.links for name in own)
+        if not is_plain or self.rows.offsets or any(self.bases[n].size > 1 for n in own):
+            return None
+        coefficients = chart.coefficients(point)[0]
+        units = {name: self.bases[name].to_coefficients[0, 0] for name in own}
+        values = {
+            n: structure.links[n].to_working(coefficients[chart.levels[n]] / units[n], 1.0)
+            for n in own
+        }
+        conventional = structure.family._relabelled(values)
+        if all(conventional[name] is values[name] for name in own):
+            return None
+        for name in own:
+            predictor = structure.links[name].from_working(conventional[name], 1.0)
+            coefficients[chart.levels[name]] = predictor * units[name]
+        return chart.point(coefficients, None)
+
     def take(self, rows: Array, weights: Array | None) -> Surface:
         """Give the surface of some rows with new weights, in the same coordinates."""
         bases = {name: basis.take(rows) for name, basis in self.bases.items()}

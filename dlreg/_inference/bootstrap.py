@@ -11,7 +11,6 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from dlreg._estimation.estimate import Estimate
 from dlreg._estimation.refit import refit
-from dlreg._estimation.search import search
 from dlreg._exceptions import BoundaryWarning, unknown_name, warn
 from dlreg._inference import replicates, resampling, ridges
 from dlreg._inference.fit import Fit, check_alpha
@@ -165,8 +164,7 @@ class _Task:
         problem, drawn = self.source.problem, self.source.draw(generator, count)
         refits = refit(problem, self.estimate, drawn)
         for i in np.flatnonzero(refits.at_limit):
-            runaway = search(problem.observing(**{n: a[i] for n, a in drawn.items()})).runaway
-            draw = refits.params[i]
+            draw, runaway = refits.params[i], refits.runaway[i]
             # A coefficient that runs away in the fit itself is measured from zero.
             centre = np.where(self.estimate.runaway, 0.0, self.estimate.params)
             runs = runaway & (np.sign(draw) * (draw - centre) > _RUNS_OFF * ridges.units(problem))

@@ -106,11 +106,11 @@ def _model_state(model: Any, live: bool) -> State:
         "zero": structure.zero,
     }
     if data is not None:
-        return {**state, "sample": data.sample.to_state()}
+        return {**state, "sample": data.sample.to_state(live)}
     return {
         **state,
         "sample": None,
-        "design": model._design.to_state(),
+        "design": model._design.to_state(live),
         "response": model.endog_names,
         "formula": getattr(model, "formula", None),
         "nobs": float(model.nobs),
