@@ -49,20 +49,6 @@ class MomentResults(DiscreteLifetimeResults):
     def llnull(self) -> float:
         return np.nan
 
-    def summary(self, *args: Any, **kwargs: Any) -> Any:
-        """Summarise the fit, with the options of a fit by maximum likelihood."""
-        built = super().summary(*args, **kwargs)
-        for row in built.tables[0]:
-            if row[0].data.strip() == "Method:":
-                row[1].data = METHOD
-        return built
-
-    def summary2(self, *args: Any, **kwargs: Any) -> Any:
-        """Summarise the fit in tables that are frames."""
-        built = super().summary2(*args, **kwargs)
-        built.tables[0] = built.tables[0].replace("MLE", METHOD)
-        return built
-
     def _refuse(self, *args: Any, **kwargs: Any) -> Any:
         """Raise ValueError, because this needs the maximum of the likelihood."""
         self._fit.require_maximum("A test or covariance from the likelihood")

@@ -85,7 +85,7 @@ def _header(results: Any, yname: str | None) -> tuple[list[tuple[str, str]], ...
     left = [
         ("Dep. Variable:", yname or results.model.endog_names),
         ("Model:", results._fit.name),
-        ("Method:", "MLE"),
+        ("Method:", "MLE" if results._fit.is_maximum else results.mle_settings["optimizer"]),
         ("Date:", time.strftime("%a, %d %b %Y")),
         ("No. Observations:", f"{results.nobs:.12g}"),
         ("Df Residuals:", f"{results.df_resid:.12g}"),
@@ -135,10 +135,10 @@ def _remarks(fit: Fit) -> list[str]:
     notes = []
     if fit.estimate.boundary is not None:
         notes.append(f"Boundary: {fit.estimate.boundary}")
-    elif not fit.estimate.converged:
+    elif fit.is_maximum and not fit.estimate.converged:
         notes.append("The climb stopped before a maximum. These estimates are not reliable.")
     if fit.covariance.kind != "nonrobust" and "description" in fit.covariance.details:
         notes.append(fit.covariance.details["description"])
-    if fit.covariance.is_robust:
+    if fit.is_maximum and fit.covariance.is_robust:
         notes.append("The LLR p-value is not robust: it assumes that the model is right.")
     return notes
