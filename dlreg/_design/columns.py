@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .messages import listing, name_rows, warn
+from dlreg._exceptions import warn
+
+from .messages import listing, name_rows
 
 NUMERIC_KINDS = ("number", "integer", "boolean")
 _PADDING = re.compile(r"^[\s\ufeff\u200b]+|[\s\ufeff\u200b]+$")
@@ -17,6 +19,7 @@ _NUMBER_LIKE = re.compile(
     r"[-+\u2212(<>]?[$€£]?\s?[.,]?\d[\d.,'\u2019\s]*([eE][-+]?\d+)?\s?[%$€£)]?"
 )
 _WHOLE = re.compile(r"-?\d+")
+_BAND = re.compile(r"\d[\d.,]*\s?(-|\u2013|to)\s?\d[\d.,]*")
 _MISSING_MARK = re.compile(r"[-\u2013\u2014.?*]+|#.*|n[./]?[ad]\.?|nan|null|none|missing", re.I)
 _FEW_CODES = 10
 _READING_ADVICE = (
@@ -189,6 +192,8 @@ def check_text_is_not_numbers(column: Column, name: str, index: pd.Index) -> Non
         return
     levels = column.values.remove_unused_categories().categories.tolist()
     numbers = [level for level in levels if _NUMBER_LIKE.fullmatch(level)]
+    if any(map(_BAND.fullmatch, levels)):  # then "<25" is an open band, as beside "25-29"
+        numbers = [level for level in numbers if level[0] not in "<>"]
     others = set(levels).difference(numbers)
     if not numbers or len(numbers) < len(others):
         return

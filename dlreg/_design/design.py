@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dlreg._exceptions import warn
+
 from .columns import read_column
 from .factors import Factor
 from .matrices import (
@@ -20,7 +22,7 @@ from .matrices import (
     read_matrix,
     surely_finite,
 )
-from .messages import listing, warn
+from .messages import listing
 from .options import PREDICTION_OPTIONS, given_keywords, read_options, take_rows
 from .rows import Rows, complete_options, make_rows, positions_of
 from .table import Table
@@ -133,8 +135,11 @@ class Design:
         """Clear `valid` where a covariate is missing, and code the rows that remain."""
         raise NotImplementedError
 
-    def to_state(self) -> dict[str, Any]:
-        """Return builtins and plain arrays from which `from_state` rebuilds the design."""
+    def to_state(self, live: bool = False) -> dict[str, Any]:
+        """Return builtins and plain arrays from which `from_state` rebuilds the design.
+
+        With `live`, a formula's own functions stay as they are if they have no import path.
+        """
         raise NotImplementedError
 
     @staticmethod
@@ -251,14 +256,14 @@ class FormulaDesign(Design):
             frame = frame.take(rows)
         return {p: build_matrix(t, coded, len(frame)) for p, t in self.layout.items()}, frame
 
-    def to_state(self) -> dict[str, Any]:
+    def to_state(self, live: bool = False) -> dict[str, Any]:
         return {
             "kind": "formulas",
             "columns": self.columns,
             "sources": self.sources,
             "right_sides": self.right_sides,
             "layout": {p: [term.to_state() for term in terms] for p, terms in self.layout.items()},
-            "factors": {name: factor.to_state() for name, factor in self.factors.items()},
+            "factors": {name: factor.to_state(live) for name, factor in self.factors.items()},
             "variables": {name: dict(vars(v)) for name, v in self.raw_variables.items()},
         }
 
@@ -357,5 +362,5 @@ class ArrayDesign(Design):
         kept, n = take_rows(inputs, positions_of(valid)), int(valid.sum())
         return {p: kept[p] if p in kept else intercept(n) for p in self.columns}, None
 
-    def to_state(self) -> dict[str, Any]:
+    def to_state(self, live: bool = False) -> dict[str, Any]:
         return {"kind": "arrays", **vars(self)}

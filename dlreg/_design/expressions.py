@@ -30,6 +30,13 @@ _SUPPLIED = {
 # Arguments that are settings, even when they happen to be as long as the data.
 _SETTINGS = ("knots", "levels", "contrast", "constraints", "scores", "bins", "labels")
 _ABSENT = object()
+_R_FUNCTIONS = {
+    "factor": "Write C(...).",
+    "offset": "Pass offset= or exposure= to from_formula.",
+    "strata": "Give a shape its own terms with formulas=.",
+    "cluster": "Fit with cov_type='cluster'.",
+    "Surv": "The response is the count alone. Pass status= or endog_upper= to from_formula.",
+}
 
 
 def capture_environment(
@@ -120,13 +127,13 @@ class Expression:
         # A copy, because the caller's function may write to it.
         return pd.Series(column.floats() if floats else column.values, name=name, copy=True)
 
-    def to_state(self) -> dict[str, Any]:
+    def to_state(self, live: bool) -> dict[str, Any]:
         return {
             "name": self.name,
             "source": self.source,
             "columns": self.columns,
-            "constants": {k: (n, store(value, n)) for k, (n, value) in self.constants.items()},
-            "transforms": {k: t.to_state(self.name) for k, t in self.transforms.items()},
+            "constants": {k: (n, store(v, n, live)) for k, (n, v) in self.constants.items()},
+            "transforms": {k: t.to_state(self.name, live) for k, t in self.transforms.items()},
             "as_floats": self.as_floats,
         }
 
@@ -154,6 +161,12 @@ class Scope:
                 f"The term {code} is not valid Python. Write a column name with spaces or "
                 'symbols as Q("name").'
             ) from error
+        # pscl's "y ~ x | z" would run as a bitwise or of two whole-number columns.
+        if isinstance(tree, ast.BinOp) and isinstance(tree.op, ast.BitOr):
+            raise ValueError(
+                f"In the term {code}, | does not start a second formula. Give a zero part its "
+                "terms with zero= and formulas=. For a logical or, write I(a | b)."
+            )
         if not (
             isinstance(tree, ast.Call) and tree.args and self.callee(tree.func) is patsy.builtins.C
         ):
@@ -312,6 +325,7 @@ class _Resolver(ast.NodeTransformer):
             node.func = self.visit(node.func)
         elif function is _ABSENT:
             hint = f"Write np.{name}." if hasattr(np, name) else "Define or import it first."
+            hint = _R_FUNCTIONS.get(name, hint)
             raise ValueError(f"The term {self.code} calls the unknown function {name!r}. {hint}")
         else:
             node.func = self._placeholder(self.constants, "constant", (name, function))

@@ -180,8 +180,8 @@ class Factor:
         refuse_unseen(codes == -2, value.labels, self.levels, repr(name), index)
         return codes, missing
 
-    def to_state(self) -> dict[str, Any]:
-        return {**vars(self), "expression": self.expression.to_state()}
+    def to_state(self, live: bool) -> dict[str, Any]:
+        return {**vars(self), "expression": self.expression.to_state(live)}
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Factor:

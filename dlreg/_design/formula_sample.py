@@ -12,11 +12,13 @@ import numpy as np
 import pandas as pd
 import patsy
 
+from dlreg._exceptions import warn
+
 from .columns import Column, as_numeric, codes_in, level_key, refuse_unseen
 from .design import FormulaDesign
 from .expressions import Expression, Scope
 from .factors import Factor, Value, evaluate_column, evaluate_factor, is_row_wise, learn_levels
-from .messages import refuse_infinite, warn
+from .messages import refuse_infinite
 from .options import (
     check_options,
     complete_rows,

@@ -1,10 +1,8 @@
-"""Pieces of error messages, and warnings that point at the caller's line."""
+"""Pieces of error messages."""
 
 from __future__ import annotations
 
 import difflib
-import inspect
-import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -78,11 +76,3 @@ def unknown_column(name: str, columns: Sequence[Any], what: str) -> ValueError:
     elif len(names) == 1 or any(n.startswith("Unnamed:") for n in names[1:]):
         start += " If the file has a title above its header, read it with skiprows=."
     return ValueError(f"{start} The columns are: {listing(names, 20) or 'none'}.")
-
-
-def warn(message: str) -> None:
-    """Warn at the first frame outside the package."""
-    frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "dlreg":
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, UserWarning, stacklevel=level)

@@ -115,11 +115,11 @@ class Sample:
         frame = self.frame if rows is None or self.frame is None else self.frame.take(rows)
         return make_rows(self.index, valid, take_rows(self.matrices, rows), frame, options, given)
 
-    def to_state(self) -> dict[str, Any]:
+    def to_state(self, live: bool = False) -> dict[str, Any]:
         """Return builtins and plain arrays from which `from_state` rebuilds the sample."""
         return {
             **{name: getattr(self, name) for name in _PLAIN_FIELDS},
-            "design": self.design.to_state(),
+            "design": self.design.to_state(live),
             "matrices": {p: None if _is_intercept(m) else m for p, m in self.matrices.items()},
             "frame": store_frame(self.frame),
             "source": store_frame(self.table.selected_frame()),

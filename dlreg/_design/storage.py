@@ -57,8 +57,11 @@ def _reference(value: Any) -> tuple[str, str] | None:
     return None
 
 
-def store(value: Any, name: str) -> tuple:
-    """Store what a formula knows as `name`."""
+def store(value: Any, name: str, live: bool) -> tuple:
+    """Store what a formula knows as `name`.
+
+    With `live`, what cannot be stored stays as it is, for a pickler that may know better.
+    """
     if isinstance(value, (np.number, np.bool_, np.str_)):
         value = value.item()
     if type(value) in _SIMPLE:
@@ -66,11 +69,11 @@ def store(value: Any, name: str) -> tuple:
     if isinstance(value, (np.ndarray, np.generic)) and not value.dtype.hasobject:
         return "plain", np.array(value)
     if isinstance(value, np.ndarray):
-        return "objects", store(value.tolist(), name)
+        return "objects", store(value.tolist(), name, live)
     if type(value) in _CONTAINERS.values():
-        return type(value).__name__, [store(item, name) for item in value]
+        return type(value).__name__, [store(item, name, live) for item in value]
     if type(value) is dict:
-        return "dict", store(list(value.items()), name)
+        return "dict", store(list(value.items()), name, live)
     if isinstance(value, range):
         return "range", (value.start, value.stop, value.step)
     if isinstance(value, (pd.Timestamp, pd.Timedelta)):
@@ -81,8 +84,12 @@ def store(value: Any, name: str) -> tuple:
         return "import", (value.__name__, "")
     if isinstance(value, _Unavailable):
         return "import", value.reference
-    if callable(value) and (reference := _reference(value)):
+    reference = _reference(value) if callable(value) else None
+    # A worker process has another __main__.
+    if reference and not (live and reference[0] == "__main__"):
         return "import", reference
+    if live:
+        return "plain", value
     raise ValueError(
         f"The model cannot be saved, because its formula uses {name!r}, a "
         f"{type(value).__name__} that cannot be stored or imported. Define functions at the top "

@@ -141,8 +141,11 @@ class Transform:
         vars(learner).update(self.learnt)
         return learner.transform(*args, **kwargs)
 
-    def to_state(self, name: str) -> dict[str, Any]:
-        return {"function": store(self.function, name), "learnt": store(self.learnt, name)}
+    def to_state(self, name: str, live: bool) -> dict[str, Any]:
+        return {
+            "function": store(self.function, name, live),
+            "learnt": store(self.learnt, name, live),
+        }
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Transform:

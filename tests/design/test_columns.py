@@ -106,6 +106,14 @@ def test_misread_files_are_explained(text, message):
         build("y ~ x + plant", table(text))
 
 
+def test_bands_are_labels(df):
+    bands = df.assign(age=["<25", "25-29", "30-35", ">35"] * 3)
+    assert len(build("y ~ age", bands).design.labels("p")) == 4
+    for stray in ("<0.1", "1-2"):
+        with pytest.raises(ValueError, match="looks numeric"):
+            build("y ~ x", table(CSV.replace("0.7", stray)))
+
+
 def test_numbers_as_text(df):
     df["code"] = df.w.astype(str)
     assert len(build("y ~ code", df).design.labels("p")) == 5

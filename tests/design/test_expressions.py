@@ -74,3 +74,25 @@ def test_a_lambda_keeps_its_own_names(df):
 
 def test_a_column_may_be_named_by_a_number(df):
     assert_array_equal(build("y ~ Q(1)", df.rename(columns={"x": 1})).matrices["p"][:, 1], df.x)
+
+
+@pytest.mark.parametrize(
+    ("formula", "remedy"),
+    [
+        ("y ~ x + w | entry", "zero= and formulas="),
+        ("y ~ w | 1", "zero= and formulas="),
+        ("y ~ factor(w)", r"Write C\("),
+        ("y ~ x + offset(t)", "offset= or exposure="),
+        ("y ~ x + strata(plant)", "formulas="),
+        ("y ~ x + cluster(firm)", "cov_type='cluster'"),
+        ("Surv(y, status) ~ x", "status="),
+    ],
+)
+def test_habits_from_r_are_refused_with_their_translation(df, formula, remedy):
+    with pytest.raises(ValueError, match=remedy):
+        build(formula, df)
+
+
+def test_a_logical_or_works_inside_i(df):
+    sample = build("y ~ I((w > 2) | (x > 2))", df)
+    assert_array_equal(sample.matrices["p"][:, 1], (df.w > 2) | (df.x > 2))

@@ -1,12 +1,14 @@
 import copy
 import io
 import pickle
+import sys
 
 import numpy as np
 import pandas as pd
 import patsy
 import pytest
 import scipy.special
+from joblib import wrap_non_picklable_objects
 from numpy.testing import assert_array_equal
 
 from dlreg._design import Design
@@ -110,3 +112,18 @@ def test_a_function_that_has_gone_fails_only_when_called(df, monkeypatch):
     assert design.labels("p") == ["Intercept", "f(x)"]
     with pytest.raises(ValueError, match=r"numpy\.sinc cannot be imported"):
         design.code(df)
+
+
+@pytest.mark.parametrize("home", ["local", "__main__"])
+def test_a_live_state_carries_the_formulas_own_functions(df, home, monkeypatch):
+    def half(x):
+        return x / 2
+
+    if home == "__main__":
+        half.__module__, half.__qualname__ = home, "half"
+        monkeypatch.setattr(sys.modules[home], "half", half, raising=False)
+    sample = build("y ~ center(half(x))", df)
+    sent = pickle.dumps(wrap_non_picklable_objects(sample.to_state(live=True), keep_wrapper=False))
+    monkeypatch.undo()  # as in a worker, which has another __main__
+    loaded = type(sample).from_state(pickle.loads(sent))
+    assert_array_equal(loaded.design.code(df).matrices["p"], sample.matrices["p"])
