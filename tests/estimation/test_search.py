@@ -1,0 +1,157 @@
+"""The global search and its verdicts, against likelihoods written out here."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import optimize, stats
+
+import dlreg
+from dlreg._estimation import search
+from tests.reference.data import frame_for
+
+
+def fit_at_limit(model):
+    with pytest.warns(dlreg.BoundaryWarning) as caught:
+        result = model.fit()
+    assert [str(w.message) for w in caught] == [result.boundary]
+    assert result.model.loglike(result.params) == pytest.approx(result.llf, abs=1e-6)
+    return result
+
+
+def quiet_fit(model):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", dlreg.BoundaryWarning)
+        return model.fit()
+
+
+def supremum(survival, y, start):
+    def objective(x):
+        with np.errstate(all="ignore"):
+            mass = np.where(y > 0, survival(np.maximum(y, 1), *x), 1.0) - survival(y + 1, *x)
+            return np.nan_to_num(-np.log(mass).sum(), nan=1e300)
+
+    options = {"xatol": 1e-8, "fatol": 1e-10, "maxiter": 5000}
+    return -optimize.minimize(objective, start, method="Nelder-Mead", options=options).fun
+
+
+def regression(n, seed, draw):
+    rng = np.random.default_rng(seed)
+    exog = np.column_stack([np.ones(n), rng.normal(size=n), rng.random(n) < 0.5])
+    return np.floor(np.exp(exog @ [2.5, 0.3, -0.2]) * draw(rng, n)), exog
+
+
+def test_frechet_limit_is_named_and_keeps_the_slopes_errors():
+    y, exog = regression(300, 3, lambda rng, n: 1 + rng.pareto(3, n))
+    result, limit = fit_at_limit(dlreg.EDW(y, exog)), dlreg.DIW(y, exog).fit()
+    assert result.converged and "gamma -> inf" in result.boundary and "DIW" in result.boundary
+    assert result.llf == pytest.approx(limit.llf, abs=1e-3)
+    assert result.bse[["const", "alpha_Intercept", "gamma_Intercept"]].isna().all()
+    np.testing.assert_allclose(result.bse[["x1", "x2"]], limit.bse[["x1", "x2"]], rtol=1e-3)
+    np.testing.assert_allclose(result.predict(), limit.predict(), rtol=1e-3)
+    assert "DIW" in str(result.summary()) and "DIW" in str(result.summary2())
+
+
+def test_power_function_limit_has_no_errors():
+    y = np.floor(40 * np.random.default_rng(0).random(200) ** 0.5)
+    result = fit_at_limit(dlreg.EDW(y))
+    expected = supremum(lambda t, s, c: 1 - np.minimum(t / s, 1) ** c, y, [40.5, 2.0])
+    assert result.llf == pytest.approx(expected, abs=1e-3)
+    assert "gamma -> 0" in result.boundary and result.bse.isna().all()
+
+
+@pytest.mark.parametrize(
+    ("shape", "name", "limit"),
+    [(0.6, "Geometric", lambda t, s: np.exp(-t / s)), (5, "DG", stats.gamma(2).sf)],
+)
+def test_dwe_runs_to_either_end(shape, name, limit):
+    y = np.floor(4 * np.random.default_rng(1).gamma(shape, size=200))
+    survival = limit if name == "Geometric" else lambda t, s: limit(t / s)
+    result = fit_at_limit(dlreg.DWE(y))
+    assert name in result.boundary and np.isnan(result.bse["beta_Intercept"])
+    assert result.llf == pytest.approx(supremum(survival, y, [5.0]), abs=1e-4)
+
+
+@pytest.mark.parametrize("family", [dlreg.DW, dlreg.DIW, dlreg.EDW, dlreg.DG, dlreg.DPHN])
+def test_two_adjacent_counts_are_a_limit_with_the_saturated_likelihood(family):
+    result = fit_at_limit(family(np.repeat([3, 4], [10, 7])))
+    assert result.llf == pytest.approx(10 * np.log(10 / 17) + 7 * np.log(7 / 17), abs=0.01)
+
+
+def test_the_integer_is_the_best_of_all_fixed_values():
+    y = dlreg.MOU.dist(theta=0.3, a=25).rvs(60, random_state=4)
+    ends = np.arange(y.max() + 1, y.max() + 30)
+    profile = [dlreg.MOU(y, fixed={"a": a}).fit().llf for a in ends]
+    result = dlreg.MOU(y).fit()
+    assert result.llf == pytest.approx(max(profile), abs=1e-8)
+    assert result.natural_params().estimate["a"] == ends[np.argmax(profile)]
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_additive_weibull_reports_the_smaller_power_first(seed):
+    rng = np.random.default_rng(seed)
+    y = np.floor(np.minimum(30 * rng.weibull(0.6, 200), 20 * rng.weibull(3, 200)))
+    params = quiet_fit(dlreg.DAW(y)).params
+    assert params["alpha_Intercept"] <= params["alpha2_Intercept"]
+
+
+def test_a_fit_is_deterministic_and_silent(capsys):
+    frame = frame_for("hard/daptw_multimodal.csv")
+    first, second = (quiet_fit(dlreg.DAPTWE(frame.y)) for _ in range(2))
+    pd.testing.assert_series_equal(first.params, second.params, check_exact=True)
+    assert capsys.readouterr() == ("", "")
+
+
+@pytest.mark.parametrize("family", [dlreg.DW, dlreg.DOWR, dlreg.DHN, dlreg.DWE])
+def test_a_huge_outlier_leaves_a_start(family):
+    result = quiet_fit(family(np.r_[np.random.default_rng(0).poisson(3, 40), 1e12]))
+    assert result.converged and np.isfinite(result.llf)
+
+
+DRAWS = {
+    "weibull": lambda rng, n: rng.weibull(1.5, n),
+    "pareto": lambda rng, n: 1 + rng.pareto(3, n),
+    "uniform": lambda rng, n: 2 * rng.random(n),
+}
+
+
+@pytest.mark.parametrize(
+    ("family", "draw"),
+    [("EDW", "weibull"), ("EDW", "pareto"), ("DWE", "uniform"), ("DAPTWE", "weibull")],
+)
+def test_a_search_on_samples_ends_where_one_on_all_rows_does(family, draw, monkeypatch):
+    model = getattr(dlreg, family)(*regression(7000, 0, DRAWS[draw]))
+    sampled = quiet_fit(model)
+    monkeypatch.setattr(search, "_MANY_ROWS", np.inf)
+    whole = quiet_fit(model)
+    assert sampled.llf == pytest.approx(whole.llf, abs=1e-3)
+    assert (sampled.boundary is None) == (whole.boundary is None)
+
+
+def test_many_rows_end_at_a_zero_score_with_the_information_there():
+    model = dlreg.DW(*regression(120_000, 0, DRAWS["weibull"]))
+    result = model.fit()
+    information = -model.hessian(result.params)
+    step = np.linalg.solve(information, model.score(result.params))
+    assert np.abs(step / result.bse).max() < 1e-5
+    np.testing.assert_allclose(result.bse**2, np.linalg.inv(information).diagonal(), rtol=1e-5)
+
+
+@pytest.mark.parametrize("family", [dlreg.DW, dlreg.EDW])
+def test_a_rare_separated_level_among_many_rows(family):
+    y, exog = regression(30_000, 1, DRAWS["weibull"])
+    rare = np.arange(len(y)) < 3
+    result = fit_at_limit(family(np.where(rare, 0, y), np.column_stack([exog, rare])))
+    rest = family(y[~rare], exog[~rare]).fit()
+    assert "x3" in result.boundary and result.converged
+    assert result.llf == pytest.approx(rest.llf, abs=1e-4)
+    np.testing.assert_allclose(result.bse.drop("x3"), rest.bse, rtol=1e-3)
+
+
+def test_a_wide_factor_gives_each_level_its_own_mean():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"g": np.arange(9000) % 150})
+    frame["y"] = rng.geometric(1 / (4 + frame.g % 7)) - 1
+    result = dlreg.Geometric.from_formula("y ~ C(g)", frame).fit()
+    np.testing.assert_allclose(result.predict(), frame.groupby("g").y.transform("mean"), rtol=1e-7)
