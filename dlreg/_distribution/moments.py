@@ -14,6 +14,7 @@ from dlreg._distribution.quantiles import ppf
 from dlreg._distribution.series import series
 from dlreg._numerics.jets import Number, linear, where
 from dlreg.families._law import Law
+from dlreg.families._wrappers import Hurdle, Inflated, Truncated
 
 # Up to this many interquartile ranges from the origin, a variance loses few digits to the mean.
 _NEAR_ORIGIN = 3.0
@@ -22,10 +23,26 @@ _NEAR_ORIGIN = 3.0
 @np.errstate(all="ignore")
 def mean(law: Law) -> Number:
     """Give E Y, or inf."""
-    if hasattr(law, "closed_moments"):
-        return _shaped(law.closed_moments()[0], law)
+    if (closed := _closed_mean(law)) is not None:
+        return _shaped(closed, law)
     least = law.support()[0]
     return least + upper_moment(law, 1, least)
+
+
+def _closed_mean(law: Law) -> Number:
+    """Give the mean without a sum, or None."""
+    if hasattr(law, "closed_moments"):
+        return law.closed_moments()[0]
+    cuts_only_zero = isinstance(law, Truncated) and np.all(
+        (law.own[0] <= 1) & (law.own[1] == np.inf)
+    )
+    if cuts_only_zero or isinstance(law, Inflated | Hurdle):
+        inner = law.inner  # type: ignore[attr-defined]
+        if (closed := _closed_mean(inner)) is not None:
+            # All positive counts are rescaled alike.
+            one = np.float64(1.0)
+            return closed * np.exp(law.log_survival(one) - inner.log_survival(one))
+    return None
 
 
 @np.errstate(all="ignore")

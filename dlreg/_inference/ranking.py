@@ -142,6 +142,8 @@ def ranking(entries: Mapping[Hashable, Entry | str]) -> pd.DataFrame:
     support = np.exp(-table["delta_aic"] / 2)
     table["weight"] = support / support.sum()
     table["note"] = table.pop("note")
+    if k.isna().any():
+        table["k"] = k.astype("Int64")
     return table.sort_values("aic", kind="stable")
 
 
