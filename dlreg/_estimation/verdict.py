@@ -204,6 +204,12 @@ def _is_open(
         return False
     # An informed direction would lose far more than rounding over this distance.
     distance = max(3.0, np.sqrt(1e-3 / abs(largest)))
-    ahead = np.clip(summit.point + direction * min(distance / length, 10.0), *surface.chart.box)
-    value = surface.likelihood.value(ahead)
+    step, chart = direction * min(distance / length, 10.0), surface.chart
+    # A ridge of shapes is straight in the chart, and separation is straight in the coefficients.
+    coefficients, jacobian = chart.coefficients(summit.point)
+    ahead = (
+        summit.point + step,
+        chart.point(coefficients + jacobian @ step, chart.integer(summit.point)),
+    )
+    value = surface.likelihood.value(np.clip(ahead, *chart.box)).max()
     return bool(value > summit.value - CONVERGED - summit.rounding)

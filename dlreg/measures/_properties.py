@@ -5,7 +5,6 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from scipy import signal
 
 from dlreg._distribution import probabilities, quantiles
 from dlreg._distribution.arguments import as_at_least
@@ -99,6 +98,8 @@ def _divisible(law: Law, last: Any) -> bool:
     least, greatest = law.support()
     if is_missing(law) or least > 0 or greatest < np.inf:
         return bool(greatest == 0 and not is_missing(law))
+    from scipy import signal  # slow to import, and needed nowhere else
+
     n = np.arange(last + 2)
     log_f = law.log_mass(n)
     if log_f[0] == -np.inf:
