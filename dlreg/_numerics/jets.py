@@ -112,19 +112,19 @@ class Jet:
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **kwargs: Any) -> Any:
         if method != "__call__" or kwargs or ufunc not in RULES:
-            raise _unsupported(ufunc.__name__)
+            raise unsupported(ufunc.__name__)
         return RULES[ufunc](*inputs)
 
     def __array_function__(self, func: Any, types: Any, args: Any, kwargs: Any) -> Any:
         if func not in RULES:
-            raise _unsupported(func.__name__)
+            raise unsupported(func.__name__)
         return RULES[func](*args, **kwargs)
 
     def __array__(self, *args: Any, **kwargs: Any) -> Any:
-        raise _unsupported("asarray (which scipy.stats and many Python functions call)")
+        raise unsupported("asarray (which scipy.stats and many Python functions call)")
 
     def __float__(self) -> float:
-        raise _unsupported("float (which every function of the math module calls)")
+        raise unsupported("float (which every function of the math module calls)")
 
     def _map(self, function: Callable[[Any], Any]) -> Jet:
         """Apply a linear function to every part, once for parts that are one object."""
@@ -137,8 +137,9 @@ class Jet:
         return Jet(value, grad, hess)
 
 
-def _unsupported(name: str) -> TypeError:
-    supported = ", ".join(sorted(function.__name__ for function in RULES))
+def unsupported(name: str) -> TypeError:
+    """Word the refusal of a function that has no rule."""
+    supported = ", ".join(sorted({function.__name__ for function in RULES}))
     return TypeError(
         f"dlreg cannot differentiate through {name}. Write the function with arithmetic and these "
         f"functions of numpy and scipy.special: {supported}."

@@ -144,9 +144,9 @@ def _logaddexp(a: Number, b: Number) -> Jet:
     return compose_many(np.maximum(x, y) + np.log1p(small), (a, b), shares, curvatures)
 
 
-def _clip(x: Number, low: Number = None, high: Number = None) -> Number:
-    x = x if low is None else np.maximum(x, low)
-    return x if high is None else np.minimum(x, high)
+def _clip(x: Number, a_min: Number = None, a_max: Number = None) -> Number:
+    x = x if a_min is None else np.maximum(x, a_min)
+    return x if a_max is None else np.minimum(x, a_max)
 
 
 def _on_values(function: Any) -> Callable[..., Any]:

@@ -296,5 +296,22 @@ class FlooredLifetime(FamilyLaw):
                 if np.isfinite(index).all():
                     break
             far = near
-        whole = np.round(index)
-        return np.where(np.abs(index - whole) < 1e-12 * whole, whole, index)
+        if hasattr(self.family._baseline, "cdf") and self.family._baseline._scale is Scale.V:
+            index = self._index_of_rounded_tail(values, index)
+        return _snapped(index, 1e-12)
+
+    def _index_of_rounded_tail(self, values: Values, index: Any) -> Any:
+        """Look for a power nearer in, where a user's cdf has rounded to 1 far out."""
+        family, baseline = self.family, self.family._baseline
+        working = family._of_baseline(values)
+        log_t = [baseline._log_time(np.float64(z), *working) for z in (-16.0, -20.0, -24.0)]
+        tails = [scales.log_survival(*family._forward(Times(log=x), values)) for x in log_t]
+        near, far = ((tails[i] - tails[i + 1]) / (log_t[i + 1] - log_t[i]) for i in (0, 1))
+        is_rounded = ~np.isfinite(baseline._value(Times(log=np.float64(600.0)), *working))
+        is_power = np.abs(far - near) < 0.02 * far
+        return np.where(is_rounded & is_power, _snapped(far, 0.005), index)
+
+
+def _snapped(x: Any, tolerance: float) -> Any:
+    whole = np.round(x)
+    return np.where(np.abs(x - whole) < tolerance * whole, whole, x)

@@ -2,21 +2,25 @@
 
 from __future__ import annotations
 
+import traceback
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from dlreg._numerics.jets import Jet, Number, value_of, where
+from dlreg._numerics.jets import Jet, Number, value_of, variable, where
 from dlreg._numerics.roots import invert
-from dlreg._numerics.scales import Scale
+from dlreg._numerics.scales import Scale, convert
 from dlreg.families._family import Landmarks, NullKind, Values
+from dlreg.families._formulas import NO_BRANCHES, Term, log_odds_of, log_of
 from dlreg.families._law import Times
-from dlreg.families._parameters import Parameter, Reach
+from dlreg.families._parameters import Parameter, Positive, Probability, Reach
 
 # Stands for an infinite value on a scale, where inf itself would spoil derivatives.
 BEYOND = 1e100
+_NOT_SETTINGS = ("parameters", "_units")
 
 
 @dataclass(frozen=True)
@@ -37,8 +41,9 @@ class Baseline:
     `cdf`. Each receives the time and then the parameters on their natural scale, and may use
     arithmetic and the ufuncs of numpy and `scipy.special`. Derivatives follow from that.
 
-    `cumhaz` is accurate in both tails. Otherwise define both `survival` and `cdf`, since
-    either alone loses the tail in which it is near 1.
+    Textbook forms such as ``1 - (1 + t / sigma) ** -c`` keep their digits in both tails. If a
+    formula reaches 1 as a sum, as a mixture does, define both `survival` and `cdf`.
+    `dlreg.testing.check_family` checks the result.
 
     Examples
     --------
@@ -64,14 +69,32 @@ class Baseline:
 
     def _value(self, times: Times, *working: Number) -> Number:
         """Give P(T < t) on the baseline's scale."""
-        args = times.t, *(p._to_natural(x) for p, x in zip(self.parameters, working, strict=True))
+        args = Term(times.log, is_log=True), *map(_as_term, self.parameters, working)
         if hasattr(self, "cumhaz"):
-            z = np.log(self.cumhaz(*args))
-        elif self._scale is Scale.W:
-            z = np.log(self.cdf(*args)) - np.log(self.survival(*args))
+            z = log_of(self._formula("cumhaz", args))
+        elif self._scale is Scale.U:
+            z = convert(-log_odds_of(self._formula("survival", args)), Scale.W, Scale.U)
         else:
-            z = np.log(-np.log(self.survival(*args) if self._scale is Scale.U else self.cdf(*args)))
+            survival = self._formula("survival", args) if self._scale is Scale.W else None
+            z = convert(log_odds_of(self._formula("cdf", args), survival), Scale.W, self._scale)
         return _tamed(z)
+
+    def _formula(self, name: str, args: Sequence[Term]) -> Term:
+        """Call one of the user's methods, and name it in any refusal."""
+        label = f"{type(self).__name__}.{name}"
+        try:
+            result = getattr(self, name)(*args)
+        except (TypeError, ValueError) as error:
+            is_branch = "truth value" in str(error)
+            if not (is_branch or isinstance(error, TypeError)):
+                raise
+            # The user's own line names the function, which numpy and math do not pass on.
+            lines = [frame.line for frame in traceback.extract_tb(error.__traceback__)[1:2]]
+            place = "".join(f", at `{line}`" for line in lines if line)
+            raise TypeError(f"In {label}{place}: {NO_BRANCHES if is_branch else error}") from error
+        if type(result) is not Term:
+            raise TypeError(f"{label} must return a function of t, but returned {result!r}.")
+        return result
 
     def _log_time(self, z: Number, *working: Number) -> Number:
         """Invert `_value`."""
@@ -91,7 +114,32 @@ class Baseline:
 
     def _origins(self, landmarks: Landmarks, values: Values) -> Values:
         """See `Family._origins`."""
-        return {}
+        # A rate is measured at the largest count, so that its exponential does not overflow.
+        return {
+            p.name: unit * (landmarks.log_largest if unit < 0 else landmarks.log_centre)
+            for p, unit in zip(self.parameters[1:], self._units[1:], strict=True)
+            if unit
+        }
+
+    @cached_property
+    def _units(self) -> list[float]:
+        """The power of time in each parameter's unit: 1 for a scale, -1 for a rate, or else 0.
+
+        A change of the unit of time moves the working values by these, and leaves the law alone.
+        """
+        count = len(self.parameters)
+        if count < 2 or type(self)._value is not Baseline._value:
+            return [0.0] * count
+        log_t = np.linspace(-1.5, 0.7, 3 * count)
+        working = (variable(np.float64(0.1 + 0.13 * i), i + 1, 1) for i in range(count))
+        with np.errstate(all="ignore"):
+            z = self._value(Times(log=variable(log_t, 0, 1)), *working)
+        slopes = np.column_stack([z.grad.get(i, 0.0) + 0 * log_t for i in range(count + 1)])
+        if not np.isfinite(slopes).all():
+            return [0.0] * count
+        units = np.linalg.lstsq(slopes[:, 1:], -slopes[:, 0], rcond=None)[0]
+        whole = np.round(units)
+        return np.where(np.abs(units - whole) < 1e-6, whole, 0.0).tolist()
 
     def _power(self, *others: Number) -> Number:
         """Give the power of time under the `scale` link, from all parameters but the first."""
@@ -109,7 +157,7 @@ class Baseline:
 
     @property
     def _signature(self) -> Hashable:
-        settings = sorted(item for item in vars(self).items() if item[0] != "parameters")
+        settings = sorted(item for item in vars(self).items() if item[0] not in _NOT_SETTINGS)
         return type(self), repr(settings)
 
 
@@ -146,6 +194,15 @@ def solve_for_parameter(
     span = np.abs(log_t) + 2.0
     rising = function(span, *plain) > function(-span, *plain)
     return invert(function, target, args, rising=rising)
+
+
+def _as_term(parameter: Parameter, working: Number) -> Term:
+    if isinstance(parameter, Probability):
+        return Term(-np.exp(working), is_log=True, sign=-1.0)
+    # The logarithm of a parameter that may be zero would make 0 * inf of its derivatives.
+    if isinstance(parameter, Positive) and not np.any(value_of(working) == -np.inf):
+        return Term(working, is_log=True)
+    return Term(parameter._to_natural(working))
 
 
 def _tamed(z: Number) -> Number:
