@@ -152,6 +152,7 @@ def hazard(
     seen = failures > 0
     if seen.any() and rates[seen].max() > _WIDE_RATIO * rates[seen].min():
         ax.set(yscale="log", ylim=(low[seen].min() / 1.5, 1.3 * top))
+        ax.yaxis.set_major_formatter("{x:g}")
     else:
         ax.set_ylim(0, 1.05 * top)
     _frame_counts(ax, data)
