@@ -208,7 +208,7 @@ def climb_rungs(
     return best
 
 
-def extend(ladders: Sequence[Ladder], anchor: Anchor, best: float) -> float:
+def _extend(ladders: Sequence[Ladder], anchor: Anchor, best: float) -> float:
     """Walk every promising end outward, a rung at a time, and give the best value."""
     while ends := [(x, side) for x in ladders for side in (-1, 1) if x.is_promising(side, best)]:
         starts = [ladder.next_start(side, anchor) for ladder, side in ends]
@@ -218,7 +218,7 @@ def extend(ladders: Sequence[Ladder], anchor: Anchor, best: float) -> float:
 
 def complete(ladders: Sequence[Ladder], anchor: Anchor, best: float, margin: float) -> None:
     """Extend the ladders, then fill the gaps that may hide a peak within `margin` of the best."""
-    best = extend(ladders, anchor, best)
+    best = _extend(ladders, anchor, best)
     for _ in range(_HALVINGS):
         if gaps := [(x, start) for x in ladders for start in x.hidden_peaks(best - margin)]:
             best = climb_rungs([x for x, _ in gaps], [start for _, start in gaps], anchor, best)

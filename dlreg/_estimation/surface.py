@@ -98,6 +98,11 @@ class Surface:
         """The shapes in which the likelihood may have several peaks."""
         return [name for name in self.shapes if self.chart.reach(name).walk]
 
+    @cached_property
+    def simple_shapes(self) -> list[str]:
+        """The shapes that the simple family, in the middle of all the ladders, holds at zero."""
+        return [name for name in self.walked if not self.chart.reach(name).is_power]
+
     def climb(
         self,
         starts: Sequence[Array] | Array,

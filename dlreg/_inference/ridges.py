@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dlreg._estimation.ladder import LEVEL, Ladder, climb_rungs, extend
+from dlreg._estimation.exploration import simple_fit, walk
+from dlreg._estimation.ladder import LEVEL, Ladder, climb_rungs
 from dlreg._estimation.problem import Problem
 from dlreg._estimation.starts import Anchor, first_start
 from dlreg._estimation.surface import Summit, Surface
@@ -45,7 +46,7 @@ def survey(problem: Problem, llf: float, drop: float) -> Survey:
     """Walk every shape that may have several peaks, in coordinates that straighten its ridge."""
     surface = Surface.of(problem)
     origin = first_start(surface)
-    ladders = _walked(surface, origin, llf) if surface.walked else []
+    ladders = walk(surface, simple_fit(surface, origin), origin, best=llf) if surface.walked else []
     starts = [peak.point for ladder in ladders for peak in ladder.peaks()[0]]
     summits = surface.climb(starts, maxiter=60, tolerance=1e-6, rival=llf) if starts else []
     top = max([llf, *(s.value for s in summits), *(s.value for x in ladders for s in x.profile())])
@@ -67,19 +68,6 @@ def survey(problem: Problem, llf: float, drop: float) -> Survey:
         summits += ladder.profile()
     points = coefficients([summit for summit in summits if summit.value > top - drop])
     return Survey(top, points, is_open, surface.chart.coefficients(origin)[0], bool(ladders))
-
-
-def _walked(surface: Surface, origin: Array, best: float) -> list[Ladder]:
-    held = [name for name in surface.walked if not surface.chart.reach(name).is_power]
-    start = Anchor(surface, origin)(origin[None], held)
-    base = surface.climb(start, [held], tolerance=1e-2)[0].point
-    anchor = Anchor(surface, base)
-    ladders = [Ladder(surface, name, base) for name in surface.walked]
-    for ladder in ladders:
-        starts = ladder.inner_starts(base, anchor)
-        best = climb_rungs([ladder] * len(starts), starts, anchor, best)
-    extend(ladders, anchor, best)
-    return ladders
 
 
 def _endless(ladder: Ladder, side: int, cutoff: float) -> list[Summit]:
