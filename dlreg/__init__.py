@@ -1,6 +1,6 @@
 """Regression with discrete lifetime distributions."""
 
-from dlreg import datasets, families, measures, plots
+from dlreg import datasets, families, measures, plots, testing
 from dlreg._comparison import anova, compare, lr_test, vuong_test
 from dlreg._design import type2_censored
 from dlreg._exceptions import BoundaryWarning
@@ -106,6 +106,7 @@ __all__ = [
     "plots",
     "restore",
     "stress_strength",
+    "testing",
     "type2_censored",
     "vuong_test",
 ]

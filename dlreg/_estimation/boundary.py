@@ -23,6 +23,10 @@ _SEPARATION = (
     "That happens under separation, as when a level of a factor has only zeros or only censored "
     "rows. Drop those rows, or merge that level with another."
 )
+_OTHER_SEPARATION = (
+    "That happens under separation, when {0} runs to an end of its range in some of the rows, as "
+    "for one level of a factor. Merge that level with another, or simplify the formula for {0}."
+)
 _ZERO_LIMITS = (Limit({"inflate": 0.0}, "the model without extra zeros"),)
 
 
@@ -58,7 +62,9 @@ def estimate_from(
                 has_slopes[where] = where.stop - where.start > 1 and name not in verdict.paths
             labels = np.array(problem.all_labels)
             if (flat & has_slopes).any() and (limit is None or limit.regular):
-                sentences.append(_describe_flat(labels[flat]) + " " + _SEPARATION)
+                first = next(n for n, s in problem.slices.items() if (flat & has_slopes)[s].any())
+                advice = _SEPARATION if first == problem.structure.main else _OTHER_SEPARATION
+                sentences.append(f"{_describe_flat(labels[flat])} {advice.format(first)}")
             elif not sentences and not on_edge:
                 sentences.append(_describe_flat(labels[flat]) + " Fit a smaller family.")
             runaway |= flat
@@ -170,7 +176,10 @@ def _describe_path(
             "Floating point ran out before that limit, and llf may be short of it by about "
             f"{max(verdict.shortfall, _REACHED):.2g}."
         )
-    if limit is not None and limit.instead is not None:
+    if verdict.partial:
+        names = " and ".join(verdict.partial)
+        sentences.append(f"That holds for some rows only, so simplify the formula for {names}.")
+    elif limit is not None and limit.instead is not None:
         sentences.append(f"Fit {limit.instead} instead.")
     elif ends.keys() == {"inflate"}:
         sentences.append("Fit it without zero='inflate' instead, or with zero='hurdle'.")

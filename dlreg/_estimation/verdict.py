@@ -30,6 +30,8 @@ class Verdict:
     # For each level that is held at a limit, the points of its last two rungs.
     paths: dict[str, tuple[Array, Array]] = field(default_factory=dict)
     unidentified: list[str] = field(default_factory=list)
+    # The parameters with a path that run away in some rows only.
+    partial: list[str] = field(default_factory=list)
     # How far the log-likelihood may still be below the supremum.
     shortfall: float = 0.0
     # Coordinates by directions: the root of the inverse information, and the flat directions.
@@ -55,7 +57,33 @@ def judge(surface: Surface, summit: Summit, origin: Array, ladders: Sequence[Lad
                 verdict.summit = surface.climb([verdict.summit.point], [held])[0]
     if verdict.paths and verdict.summit.gain > 1e-10 and verdict.summit.iterations < 8:
         verdict.summit = surface.climb([verdict.summit.point], [verdict.paths], maxiter=30)[0]
+    verdict.partial = [
+        n for n in verdict.paths if not _is_far_in_all_rows(surface, verdict, n, origin)
+    ]
+    if verdict.partial and (separated := _as_separation(surface, verdict, origin)):
+        return separated
     return _with_information(surface, verdict, origin, probe=True)
+
+
+def _is_far_in_all_rows(surface: Surface, verdict: Verdict, name: str, origin: Array) -> bool:
+    """Tell whether a parameter runs away as a whole. Its mean also does if only some rows do."""
+    if name not in surface.bases or surface.bases[name].size == 1:
+        return True
+    start, end = (
+        np.concatenate([values[name] for _, values, _ in surface.likelihood.laws(point)])
+        for point in (origin, verdict.summit.point)
+    )
+    return bool((end - start > _VAGUE).all() or (start - end > _VAGUE).all())
+
+
+def _as_separation(surface: Surface, verdict: Verdict, origin: Array) -> Verdict | None:
+    """Free the levels that run away in some rows, if flat directions account for that."""
+    paths = {name: path for name, path in verdict.paths.items() if name not in verdict.partial}
+    summit = surface.climb([verdict.summit.point], [paths], maxiter=30)[0]
+    unidentified = [name for name in verdict.unidentified if name in paths]
+    freed = Verdict(summit, paths, unidentified, shortfall=verdict.shortfall * bool(paths))
+    freed = _with_information(surface, freed, origin, probe=True)
+    return freed if freed.flat.size and freed.is_concave and summit.gain < LEVEL else None
 
 
 def _vaguest(surface: Surface, summit: Summit, tried: Collection[str]) -> str | None:

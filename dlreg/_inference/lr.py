@@ -148,7 +148,8 @@ def lr_test(
     if nesting.obstacle is not None and check_nested:
         raise ValueError(
             f"{small.name} is not nested in {large.name}: {nesting.obstacle}. Compare them with "
-            "vuong_test, or by AIC with compare."
+            "vuong_test, or by AIC with compare. If you know that they are nested, as a family of "
+            "your own may be, pass check_nested=False."
         )
     warn_of_covariance(a, b)
     simulates = method == "bootstrap" or nesting.kind == "unidentified"

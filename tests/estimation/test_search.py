@@ -155,3 +155,26 @@ def test_a_wide_factor_gives_each_level_its_own_mean():
     frame["y"] = rng.geometric(1 / (4 + frame.g % 7)) - 1
     result = dlreg.Geometric.from_formula("y ~ C(g)", frame).fit()
     np.testing.assert_allclose(result.predict(), frame.groupby("g").y.transform("mean"), rtol=1e-7)
+
+
+@pytest.mark.parametrize("zero", ["hurdle", "inflate"])
+@pytest.mark.parametrize("count", [0, 3])
+def test_separation_in_a_zero_part_names_its_term(zero, count):
+    y = np.r_[0, 0, 0, 0, 3, 1, 7, 5, 4, 2, 9, 6]
+    frame = pd.DataFrame({"y": np.r_[y, [count] * 9], "g": ["a"] * 12 + ["c"] * 9})
+    model = dlreg.DW.from_formula("y ~ 1", frame, zero=zero, formulas={zero: "~ g"})
+    result = fit_at_limit(model)
+    assert f"{zero}_g[T.c]" in result.boundary and "separation" in result.boundary
+    assert result.bse.index[result.bse.isna()].tolist() == [f"{zero}_g[T.c]"]
+    if zero == "hurdle":
+        assert result.bse["hurdle_Intercept"] == pytest.approx(np.sqrt(1 / 4 + 1 / 8))
+
+
+def test_one_group_without_overdispersion_leaves_the_other_its_error():
+    rng = np.random.default_rng(0)
+    y = np.r_[rng.negative_binomial(2, 0.3, 100), rng.binomial(12, 0.5, 100)]
+    frame = pd.DataFrame({"y": y, "g": np.repeat(["a", "b"], 100)})
+    result = fit_at_limit(dlreg.NB.from_formula("y ~ g", frame, formulas={"alpha": "~ g"}))
+    alone = dlreg.NB(y[:100]).fit()
+    assert "alpha_g[T.b]" in result.boundary
+    assert result.bse["alpha_Intercept"] == pytest.approx(alone.bse["alpha_Intercept"], rel=1e-5)
