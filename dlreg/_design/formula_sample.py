@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import patsy
+from patsy.parse_formula import parse_formula
 
 from dlreg._exceptions import warn
 
@@ -53,6 +54,7 @@ def _parse(formula: str) -> _Formula:
         parsed = patsy.ModelDesc.from_formula(formula)
     except patsy.PatsyError as error:
         raise ValueError(f"The formula {formula!r} cannot be read: {error}") from None
+    _refuse_idle_powers(parse_formula(formula))
     terms = tuple(tuple(f.code for f in term.factors) for term in parsed.rhs_termlist)
     left = [factor for term in parsed.lhs_termlist for factor in term.factors]
     if not left:
@@ -64,6 +66,15 @@ def _parse(formula: str) -> _Formula:
             f"The left side of {formula!r} must be one response. Put arithmetic in I(...)."
         )
     return _Formula(left[0].code, terms, "~ " + right.strip())
+
+
+def _refuse_idle_powers(node: Any) -> None:
+    """Refuse ``x**2``, which patsy would read as x crossed with itself, and so as x."""
+    if node.type == "**" and node.args[0].type == "PYTHON_EXPR":
+        term = node.origin.relevant_code()
+        raise ValueError(f"In a formula, {term} is not a power. Write it as I({term}).")
+    for argument in node.args:
+        _refuse_idle_powers(argument)
 
 
 def _parse_all(formula: Any, main: str, formulas: Mapping[str, Any]) -> dict[str, _Formula]:

@@ -139,3 +139,9 @@ def test_collinear_columns_are_named(extra):
     with pytest.raises(ValueError, match=r"collinear|zero in every row") as caught:
         dlreg.DW.from_formula(f"y ~ x + plant + t + {extra}", plants.table())
     assert extra[:6] in str(caught.value) and "'t'" not in str(caught.value)
+
+
+def test_a_power_outside_i_is_refused_but_crossing_is_not():
+    with pytest.raises(ValueError, match=r"I\(x\*\*2\)"):
+        dlreg.DW.from_formula("y ~ x + x**2", plants.table())
+    assert "x:t" in dlreg.DW.from_formula("y ~ (x + t)**2", plants.table()).exog_names
