@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import cached_property, lru_cache
+from typing import Any
 
 import pandas as pd
 from statsmodels.base.data import PandasData
@@ -24,6 +25,11 @@ class LabelledData(PandasData):
         self.endog = None if sample is None else sample.y
         self.exog = None if sample is None else next(iter(sample.matrices.values()))
 
+    def attach_columns(self, result: Any) -> Any:
+        if result.ndim != 1:
+            return super().attach_columns(result)
+        return pd.Series(result, _index_of(tuple(self.param_names)).view())
+
     @property
     def row_labels(self) -> pd.Index | None:
         return None if self._sample is None else self._sample.index
@@ -44,3 +50,9 @@ class LabelledData(PandasData):
     @cached_property
     def frame(self) -> pd.DataFrame | None:
         return None if self._sample is None else self._sample.source_frame()
+
+
+@lru_cache(maxsize=32)
+def _index_of(labels: tuple[str, ...]) -> pd.Index:
+    """Build an index once. pandas takes a tenth of a small fit's time for it."""
+    return pd.Index(labels)

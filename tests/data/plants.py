@@ -4,7 +4,7 @@ import io
 
 import pandas as pd
 
-_CSV = """\
+CSV = """\
 y,x,plant,t,w,firm,status,entry
 0,0.2,a,1.0,2,f1,1,-1
 3,1.1,a,2.0,1,f1,1,0
@@ -27,7 +27,7 @@ LLF = -28.97139
 
 
 def table():
-    return pd.read_csv(io.StringIO(_CSV))
+    return pd.read_csv(io.StringIO(CSV))
 
 
 def separated_table():

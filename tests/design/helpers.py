@@ -6,22 +6,7 @@ import numpy as np
 import pandas as pd
 
 from dlreg._design import capture_environment, sample_from_arrays, sample_from_formula
-
-CSV = """\
-y,x,plant,t,w,firm,status,entry
-0,0.2,a,1.0,2,f1,1,-1
-3,1.1,a,2.0,1,f1,1,0
-1,0.7,b,0.5,3,f1,1,-1
-7,1.9,b,1.5,1,f2,0,2
-2,0.4,a,3.0,0,f2,1,1
-12,2.3,b,2.5,2,f2,1,4
-5,0.9,b,1.0,1,f3,1,-1
-1,1.6,a,0.5,4,f3,1,0
-9,1.4,a,4.0,1,f3,0,3
-4,2.8,a,1.0,2,f4,1,-1
-0,1.2,b,2.0,1,f4,1,-1
-15,2.1,b,3.0,3,f4,0,5
-"""
+from tests.data.plants import CSV
 
 
 def table(text=CSV, **options):
