@@ -112,7 +112,7 @@ def test_a_baseline_that_drops_derivatives_in_its_main_parameter_fails():
         def _value(self, times, p, alpha):
             return super()._value(times, value_of(p) if type(p) is Jet else p, alpha)
 
-    with pytest.raises(AssertionError, match="score for .* finite differences give"):
+    with pytest.raises(AssertionError, match=r"score for .* finite differences give"):
         check_family(model_of(Numb()))
 
 

@@ -13,7 +13,7 @@ from dlreg._numerics.scales import Scale, convert
 from dlreg.families._family import Family, FamilyLaw, Landmarks, Limit, Reduction, Values
 from dlreg.families._law import Cells, Law, Times
 from dlreg.families._parameters import Integer, Parameter
-from dlreg.families._pieces import Baseline, Transform, solve_for_parameter
+from dlreg.families._pieces import FAR_LOG_TIME, Baseline, Transform, solve_for_parameter
 from dlreg.families._transforms import ProportionalHazards, Transmuted
 from dlreg.families._weibulls import Weibull
 
@@ -287,7 +287,8 @@ class FlooredLifetime(FamilyLaw):
         if self._end is not None:
             return np.inf
         values = {name: value_of(value) for name, value in self.values.items()}
-        index, far = np.inf, None
+        index: Any = np.inf
+        far = None
         for log_t in (600.0, 300.0, 150.0, 75.0, 37.5, 18.75):
             near = scales.log_survival(*self.family._forward(Times(log=np.float64(log_t)), values))
             if far is not None:
@@ -296,18 +297,21 @@ class FlooredLifetime(FamilyLaw):
                 if np.isfinite(index).all():
                     break
             far = near
-        if hasattr(self.family._baseline, "cdf") and self.family._baseline._scale is Scale.V:
+        if self.family._baseline._may_round:
             index = self._index_of_rounded_tail(values, index)
         return _snapped(index, 1e-12)
 
     def _index_of_rounded_tail(self, values: Values, index: Any) -> Any:
-        """Look for a power nearer in, where a user's cdf has rounded to 1 far out."""
+        """Look for a power nearer in, where a user's formula has rounded to 0 or 1 far out."""
         family, baseline = self.family, self.family._baseline
         working = family._of_baseline(values)
-        log_t = [baseline._log_time(np.float64(z), *working) for z in (-16.0, -20.0, -24.0)]
+        is_rounded = ~np.isfinite(baseline._value(Times(log=FAR_LOG_TIME), *working))
+        if not is_rounded.any():
+            return index
+        levels = (convert(np.float64(odds), Scale.W, baseline._scale) for odds in (16, 20, 24))
+        log_t = [baseline._log_time(z, *working) for z in levels]
         tails = [scales.log_survival(*family._forward(Times(log=x), values)) for x in log_t]
         near, far = ((tails[i] - tails[i + 1]) / (log_t[i + 1] - log_t[i]) for i in (0, 1))
-        is_rounded = ~np.isfinite(baseline._value(Times(log=np.float64(600.0)), *working))
         is_power = np.abs(far - near) < 0.02 * far
         return np.where(is_rounded & is_power, _snapped(far, 0.005), index)
 

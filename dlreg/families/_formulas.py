@@ -17,7 +17,7 @@ import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 from scipy import special
 
-from dlreg._numerics.incomplete import gamma_log_tails
+from dlreg._numerics.incomplete import beta_log_tails, gamma_log_tails
 from dlreg._numerics.jets import RULES, Jet, Number, unsupported, value_of, where
 from dlreg._numerics.scales import log1mexp, softplus
 
@@ -242,6 +242,11 @@ def _gammainc(a: Any, x: Any) -> Term:
     return _probability(*gamma_log_tails(log_of(x) - log_a, log_a))
 
 
+def _betainc(a: Any, b: Any, x: Any) -> Term:
+    log_a, log_b = log_of(a), log_of(b)
+    return _probability(*beta_log_tails(log_odds_of(x) - log_a + log_b, log_a, log_b))
+
+
 _REWRITES: dict[Any, Callable[..., Term]] = {
     np.add: _add,
     np.subtract: lambda a, b: _add(a, -1.0 * b),
@@ -262,6 +267,7 @@ _REWRITES: dict[Any, Callable[..., Term]] = {
     special.ndtr: _ndtr,
     special.erf: _erf,
     special.erfc: lambda x: 1 - _erf(x),
+    special.betainc: _betainc,
     special.gammainc: _gammainc,
     special.gammaincc: lambda a, x: 1 - _gammainc(a, x),
 }

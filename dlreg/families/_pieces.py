@@ -20,7 +20,10 @@ from dlreg.families._parameters import Parameter, Positive, Probability, Reach
 
 # Stands for an infinite value on a scale, where inf itself would spoil derivatives.
 BEYOND = 1e100
-_NOT_SETTINGS = ("parameters", "_units")
+FAR_LOG_TIME = np.float64(600.0)
+# Log odds that a survival has at FAR_LOG_TIME only if it is what rounding has left of zero.
+_RESIDUE_ODDS = (23.0, 60.0)
+_NOT_SETTINGS = ("parameters", "_units", "_bounded_direction")
 
 
 @dataclass(frozen=True)
@@ -69,19 +72,31 @@ class Baseline:
 
     def _value(self, times: Times, *working: Number) -> Number:
         """Give P(T < t) on the baseline's scale."""
-        args = Term(times.log, is_log=True), *map(_as_term, self.parameters, working)
         if hasattr(self, "cumhaz"):
-            z = log_of(self._formula("cumhaz", args))
-        elif self._scale is Scale.U:
-            z = convert(-log_odds_of(self._formula("survival", args)), Scale.W, Scale.U)
-        else:
-            survival = self._formula("survival", args) if self._scale is Scale.W else None
-            z = convert(log_odds_of(self._formula("cdf", args), survival), Scale.W, self._scale)
-        return _tamed(z)
+            return _tamed(log_of(self._formula("cumhaz", times.log, working)))
+        odds = self._log_odds(times.log, working)
+        if np.any(value_of(odds) > _RESIDUE_ODDS[0]):
+            # A formula that cancels can leave 1e-16 of survival for ever, and so no finite mean.
+            last = self._log_odds(FAR_LOG_TIME, [value_of(x) for x in working])
+            is_residue = (last > _RESIDUE_ODDS[0]) & (last < _RESIDUE_ODDS[1])
+            odds = where(is_residue & (value_of(odds) > last - 1), np.inf, odds)
+        return _tamed(convert(odds, Scale.W, self._scale))
 
-    def _formula(self, name: str, args: Sequence[Term]) -> Term:
+    def _log_odds(self, log_t: Number, working: Sequence[Number]) -> Number:
+        if self._scale is Scale.U:
+            return -log_odds_of(self._formula("survival", log_t, working))
+        survival = self._formula("survival", log_t, working) if self._scale is Scale.W else None
+        return log_odds_of(self._formula("cdf", log_t, working), survival)
+
+    @property
+    def _may_round(self) -> bool:
+        """Whether the upper tail comes from a user's probability, which can cancel to nothing."""
+        return not hasattr(self, "cumhaz") and type(self)._value is Baseline._value
+
+    def _formula(self, name: str, log_t: Number, working: Sequence[Number]) -> Term:
         """Call one of the user's methods, and name it in any refusal."""
         label = f"{type(self).__name__}.{name}"
+        args = Term(log_t, is_log=True), *map(_as_term, self.parameters, working)
         try:
             result = getattr(self, name)(*args)
         except (TypeError, ValueError) as error:
@@ -110,7 +125,31 @@ class Baseline:
         def value(first: Number, *args: Number) -> Number:
             return self._value(Times(log=log_t), first, *args)
 
+        if self._bounded_direction:
+            # There may be no root. The unit of time alone places the parameter, and climbs go on.
+            median = convert(np.float64(0.0), Scale.W, self._scale)
+            shift = self._bounded_direction * (median - z if self._scale is Scale.V else z - median)
+            return shift + (self._units[0] or -self._bounded_direction) * log_t
         return solve_for_parameter(value, z, others, log_t)
+
+    @cached_property
+    def _bounded_direction(self) -> float:
+        """The sign of the first parameter's effect on the cdf, if that effect is bounded, or 0.
+
+        In the hazard b t + c t^2, no b lowers the cdf beyond what c leaves.
+        """
+        first = np.array([-60.0, -30.0, 30.0, 60.0])
+        with np.errstate(all="ignore"):
+            z = self._value(Times(np.float64(2.0)), first, *self._ordinary[1:])
+            odds = convert(z + 0 * first, self._scale, Scale.W)
+            ends = odds[[1, 2]]
+            levels_off = (np.abs(odds[[0, 3]] - ends) < 1e-6) & (np.abs(ends) < 20)
+            return float(np.nan_to_num(np.sign(ends[1] - ends[0]))) if levels_off.any() else 0.0
+
+    @property
+    def _ordinary(self) -> list[Number]:
+        """Working values at which no formula is likely to be a special case."""
+        return [np.float64(0.1 + 0.13 * i) for i in range(len(self.parameters))]
 
     def _origins(self, landmarks: Landmarks, values: Values) -> Values:
         """See `Family._origins`."""
@@ -131,7 +170,7 @@ class Baseline:
         if count < 2 or type(self)._value is not Baseline._value:
             return [0.0] * count
         log_t = np.linspace(-1.5, 0.7, 3 * count)
-        working = (variable(np.float64(0.1 + 0.13 * i), i + 1, 1) for i in range(count))
+        working = (variable(x, i + 1, 1) for i, x in enumerate(self._ordinary))
         with np.errstate(all="ignore"):
             z = self._value(Times(log=variable(log_t, 0, 1)), *working)
         slopes = np.column_stack([z.grad.get(i, 0.0) + 0 * log_t for i in range(count + 1)])
@@ -158,7 +197,8 @@ class Baseline:
     @property
     def _signature(self) -> Hashable:
         settings = sorted(item for item in vars(self).items() if item[0] not in _NOT_SETTINGS)
-        return type(self), repr(settings)
+        kind: type = type(self)
+        return kind, repr(settings)
 
 
 class Transform:

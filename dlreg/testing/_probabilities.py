@@ -27,8 +27,8 @@ def check_main_parameter(member: Member) -> None:
         return
     times = np.unique(np.floor(_TIMES[_TIMES >= 1]))
     members = (member.with_main(member.values[main] + shift) for shift in (0.0, 1.0))
-    tails = [np.array(each.law.log_tails(times)) for each in members]
-    if np.isfinite(tails[0]).any() and np.array_equal(*tails, equal_nan=True):
+    before, after = (np.array(each.law.log_tails(times)) for each in members)
+    if np.isfinite(before).any() and np.array_equal(before, after, equal_nan=True):
         raise idle(main)
 
 

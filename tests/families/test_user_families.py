@@ -69,6 +69,7 @@ SPELLINGS = {
         DLomax,
         declare(SCALE, survival=lambda t, s, c: (1 + t / s) ** -c),
         declare(SCALE, survival=lambda t, s, c: (s / (s + t)) ** c),
+        declare(SCALE, cdf=lambda t, s, c: special.betainc(1, c, t / (t + s))),
         declare(SCALE, cdf=lambda t, s, c: 1 - 1 / (1 + t / s) ** c),
     ],
     "lognormal": [
@@ -262,6 +263,24 @@ def test_a_second_rate_is_searched_in_the_unit_of_the_data(cls):
     assert_allclose(large.params - small.params, np.log([1e4, 1e-4]), atol=2e-3)
 
 
+@pytest.mark.parametrize("unit", [1.0, 1e4])
+def test_a_main_parameter_whose_effect_is_bounded_reaches_the_maximum(unit):
+    def truncated_normal(t, mu, s):
+        return special.ndtr((mu - t) / s) / special.ndtr(mu / s)
+
+    def linear_hazard(t, b, c):
+        return b * t + c * t**2
+
+    for cls, truth in [
+        (declare(SCALE, survival=truncated_normal), (10 * unit, 3 * unit)),
+        (declare(RATE, cumhaz=linear_hazard), (0.02 / unit, 0.01 / unit**2)),
+    ]:
+        y = cls.dist(*truth).rvs(500, random_state=0)
+        result = cls(y).fit()
+        gain = result.llf - cls.dist(*truth).logpmf(y).sum()
+        assert result.converged and 0 < 2 * gain < stats.chi2.isf(1e-3, 2)
+
+
 @pytest.mark.parametrize("cls", [*SPELLINGS["lomax"], *SPELLINGS["loglogistic"]])
 def test_a_power_tail_has_no_higher_moments(cls):
     assert_array_equal(np.isinf(cls.dist(5.0, [0.8, 1.0, 1.5, 3.0]).mean()), [1, 1, 0, 0])
@@ -273,6 +292,25 @@ def test_a_power_tail_is_seen_in_a_cdf_that_rounds_to_one():
     assert_array_equal(np.isinf(cls.dist(5.0, [0.8, 1.0, 3.0]).mean()), [1, 1, 0])
     light = declare(SCALE, cdf=lambda t, s, c: np.tanh((t / s) ** c))
     assert np.isfinite(light.dist(5.0, [0.5, 2.0]).moment(4)).all()
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        {"cdf": lambda t, s, c: (c ** (1 - np.exp(-t / s)) - 1) / (c - 1)},
+        {"survival": lambda t, s, c: (c - c ** (1 - np.exp(-t / s))) / (c - 1)},
+        {"survival": lambda t, s, c: 1 - (c ** (1 - np.exp(-t / s)) - 1) / (c - 1)},
+    ],
+)
+def test_what_rounding_leaves_of_a_tail_does_not_reach_the_moments(formula):
+    c = np.geomspace(0.01, 90, 40)
+    own, known = declare(SCALE, **formula).dist(5, c), dlreg.DAPE.dist(np.exp(-1 / 5), c)
+    assert_allclose(own.stats("mv"), known.stats("mv"), rtol=1e-9)
+
+
+def test_a_power_tail_is_seen_in_a_survival_that_cancels():
+    cls = declare(SCALE, survival=lambda t, s, c: (3 - 3 ** (1 - (1 + t / s) ** -c)) / 2)
+    assert_array_equal(np.isinf(cls.dist(5.0, [0.8, 1.0, 3.0]).mean()), [1, 1, 0])
 
 
 def test_a_mixture_a_bounded_support_and_a_change_point_work():
