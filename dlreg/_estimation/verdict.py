@@ -18,8 +18,8 @@ CONVERGED = 1e-6
 _VAGUE = 4.0
 # Allowed fewer iterations than this, a climb may have stopped before a runaway could show.
 _RUNAWAY_ITERATIONS = 30
-# Information below this is none at all: the standard error would be in the thousands.
-_NO_INFORMATION = 1e-7
+# Information below this is none at all: a whole unit's move would leave the likelihood level.
+_NO_INFORMATION = LEVEL
 
 
 @dataclass

@@ -194,7 +194,7 @@ class LinearPlusWeibull(_ExtendedWeibull):
 class AcceleratingWeibull(_ExtendedWeibull):
     """The baseline S(t) = p^(t^alpha e^(delta t))."""
 
-    parameters = (Probability("p"), Positive("alpha", reach=POWER), NonNegative("delta"))
+    parameters = (Probability("p"), Positive("alpha", reach=_COMPETING_POWER), NonNegative("delta"))
 
     def _value(self, times: Times, *working: Number) -> Number:
         log_rate, log_alpha, log_delta = working
