@@ -8,7 +8,6 @@ enough are halved, down to single integers if need be. Terms are evaluated at in
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -25,6 +24,7 @@ from dlreg._distribution.blocks import (
     taken,
 )
 from dlreg._distribution.panels import EXACT_LEVEL, NODES, panel_rule
+from dlreg._exceptions import warn
 from dlreg._numerics.jets import Array, Jet, Number, order_of, value_of
 
 # Shares of the sum: a panel's estimated error, a tail that is dropped, and what earns a warning.
@@ -71,11 +71,10 @@ def series(
             sums[:, rows] = block.sums
             doubt = np.fmax.reduce(block.error / block.size, initial=doubt)
     if doubt > _DOUBTFUL:
-        warnings.warn(
+        warn(
             f"A sum over the support may be off by a share of {doubt:.0e}: its terms are too rough "
             "or fall too slowly for double precision. Do not rely on more digits than that.",
             RuntimeWarning,
-            stacklevel=2,
         )
     return parts.join(sums.reshape(parts.count, *shape))
 
@@ -227,7 +226,7 @@ class _Summation:
             ahead, distances = self._probe(rows[power], reach)
             doublings = np.log2(distances / reach)
             expected = np.abs(last[power]) * (0.5 * ratio[power]) ** doublings
-            at_stake = tail[power] * ratio[power] ** np.vstack([[0.0], doublings[:-1]])
+            at_stake = tail[power] * ratio[power] ** np.insert(doublings[:-1], 0, 0.0, axis=0)
             misfit = np.fmin(np.abs(ahead / expected - 1), 1.0) * at_stake
             surplus = (ahead - 2 * expected) * distances
             power[power] = (np.fmax(misfit, surplus) <= 10 * allowed[power]).all(axis=0)

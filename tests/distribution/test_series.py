@@ -21,6 +21,12 @@ def test_powers_sum_to_zeta():
     assert_allclose(series(lambda y, s: y**-s, [s], 1.0, np.inf), special.zeta(s), rtol=1e-9)
 
 
+def test_endless_and_finite_runs_share_a_block():
+    s, count = np.array([1.5, 2, 3, 2]), np.array([np.inf, np.inf, 20, 1e9])
+    expected = special.zeta(s) - np.r_[0, 0, special.zeta(s[2:], count[2:] + 1)]
+    assert_allclose(series(lambda y, s: y**-s, [s], 1.0, count), expected, rtol=1e-9)
+
+
 def test_a_power_that_is_cut_off_far_out_is_not_extrapolated():
     total = series(lambda y: np.exp(-y / 1e30) * y**-1.1, [], 1.0, np.inf)
     assert_allclose(total, special.zeta(1.1) + special.gamma(-0.1) * 1e-3, rtol=1e-9)
