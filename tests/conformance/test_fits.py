@@ -1,5 +1,7 @@
 """What the search finds, for every family."""
 
+import functools
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -67,11 +69,15 @@ NESTED = [
 ]
 
 
+@functools.cache
+def fit_to_sample_of(source, name):
+    return common.fit(CATALOGUE[name](common.sample(source).y))
+
+
 @pytest.mark.parametrize(("name", "smaller"), NESTED)
 def test_a_model_never_scores_below_one_that_it_contains(name, smaller):
     # The data come from the smaller family, where the gap is least. An intercept suits all links.
-    y = common.sample(smaller).y
-    large, small = (common.fit(CATALOGUE[each](y)) for each in (name, smaller))
+    large, small = (fit_to_sample_of(smaller, each) for each in (name, smaller))
     assert large.llf > small.llf - common.llf_tolerance(large, small)
 
 
