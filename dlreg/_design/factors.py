@@ -114,23 +114,28 @@ def is_row_wise(
     rows = np.flatnonzero(counted)
     # Single rows show most dependence. Some functions, such as pd.qcut, need several.
     probes = [*rows[[0, len(rows) // 2, -1], None], rows[: min(len(rows) // 2 + 1, 50)]]
+    return all(is_same_on(probe, expression, value, columns) for probe in probes)
+
+
+def is_same_on(
+    rows: np.ndarray, expression: Expression, value: Value, columns: Mapping[str, Column]
+) -> bool:
+    """Test that these rows keep their values when they are evaluated alone, in this order."""
+    few = {name: columns[name].take(rows) for name in expression.variables}
     mark = None if value.labels is None else patsy.builtins.C(None)
-    for probe in probes:
-        few = {name: columns[name].take(probe) for name in expression.variables}
-        try:
-            alone = evaluate_factor(expression, few, pd.RangeIndex(len(probe)), mark=mark)
-        except ValueError:
-            continue
-        if value.labels is not None and alone.labels is not None:
-            if list(map(level_key, value.labels[probe])) != list(map(level_key, alone.labels)):
-                return False
-        elif value.numbers is not None and alone.numbers is not None:
-            together = value.numbers[probe]
-            if together.shape != alone.numbers.shape or not np.allclose(
-                together, alone.numbers, rtol=1e-9, atol=1e-12 * np.abs(together).max()
-            ):
-                return False
-    return True
+    try:
+        alone = evaluate_factor(expression, few, pd.RangeIndex(len(rows)), mark=mark)
+    except ValueError:
+        return True
+    if value.labels is not None and alone.labels is not None:
+        return list(map(level_key, value.labels[rows])) == list(map(level_key, alone.labels))
+    if value.numbers is None or alone.numbers is None:
+        return True
+    together = value.numbers[rows]
+    rounding = 1e-12 * np.abs(together).max(initial=0.0, where=np.isfinite(together))
+    return together.shape == alone.numbers.shape and np.allclose(
+        together, alone.numbers, rtol=1e-9, atol=rounding, equal_nan=True
+    )
 
 
 def learn_levels(value: Value, counted: np.ndarray) -> list:

@@ -18,7 +18,15 @@ from dlreg._exceptions import warn
 from .columns import Column, as_numeric, codes_in, level_key, refuse_unseen
 from .design import FormulaDesign
 from .expressions import Expression, Scope
-from .factors import Factor, Value, evaluate_column, evaluate_factor, is_row_wise, learn_levels
+from .factors import (
+    Factor,
+    Value,
+    evaluate_column,
+    evaluate_factor,
+    is_row_wise,
+    is_same_on,
+    learn_levels,
+)
 from .messages import refuse_infinite
 from .options import (
     check_options,
@@ -130,6 +138,8 @@ def sample_from_formula(
     index = table.index
     weights = _weights(options, given, index)
     y = _response(response, columns, index, weights)
+    if rows is not None and response.bare_variable is None:
+        _warn_of_gaps(response_name, response, Value(y[:, None]), columns, len(index))
 
     values, kept = _evaluate(expressions, columns, index, weights, np.isnan(y), missing)
     counted = kept & (weights > 0)
@@ -150,6 +160,8 @@ def sample_from_formula(
                 f"The term {name} depends on other rows, and ignores freq_weights. "
                 "Use center() or standardize(), which take them into account."
             )
+        if not row_wise and rows is not None:
+            _warn_of_gaps(name, expression, value, columns, len(index))
         factors[name] = Factor(expression, keys, row_wise)
 
     layout = {p: plan_terms(f.terms, values, levels) for p, f in parsed.items()}
@@ -174,6 +186,17 @@ def sample_from_formula(
         frame=variable_frame({n: _tidy(columns[n].take(rows)) for n in variables}, table.index),
         formula=formula,
     )
+
+
+def _warn_of_gaps(
+    name: str, expression: Expression, value: Value, columns: Mapping[str, Column], count: int
+) -> None:
+    """Warn if a lag, or the like, was computed after incomplete rows had been dropped."""
+    if not is_same_on(np.arange(count)[::-1], expression, value, columns):
+        warn(
+            f"The term {name} depends on the order of the rows, and skips over those that were "
+            "dropped for a missing value. Make it a column of the data first."
+        )
 
 
 def _weights(
