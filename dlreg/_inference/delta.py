@@ -31,9 +31,14 @@ def standard_errors(fit: Fit, gradient: Array) -> Array:
     return size * fit.standard_errors(gradient / size[..., None])
 
 
-def is_open(fit: Fit, gradient: Array) -> Array:
-    """Flag the gradients that move along a direction in which the likelihood is flat."""
-    directions = fit.estimate.open_directions
+def runs_away(fit: Fit, gradient: Array) -> Array:
+    """Flag the gradients of what is not estimated, under separation or at a limit of the family.
+
+    Separated coefficients can run away together, so that their difference is still estimated.
+    """
+    runaway, directions = fit.estimate.runaway, fit.estimate.open_directions
+    if (runaway & ~directions.any(axis=1)).any() or np.isnan(fit.estimate.root).any():
+        return gradient[..., runaway].any(axis=-1)
     moves = np.abs(gradient @ directions) > 1e-5 * (np.abs(gradient) @ np.abs(directions))
     return moves.any(axis=-1)
 

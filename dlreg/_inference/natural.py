@@ -9,11 +9,15 @@ import numpy as np
 import pandas as pd
 
 from dlreg._design import Rows
+from dlreg._inference import delta
 from dlreg._inference.fit import Fit
-from dlreg._numerics.jets import Array, Number, value_of
+from dlreg._numerics.jets import Array, Number, value_of, where
 from dlreg.families._links import ForeignLink
+from dlreg.families._parameters import Probability
 
 COLUMNS = ["estimate", "se", "ci_lower", "ci_upper"]
+# From here down, log(-log p) is log(1 - p), and a float keeps few digits of that gap in p.
+_NEXT_TO_ONE = np.log(1e-12)
 
 
 def mean_row(fit: Fit) -> dict[str, Array]:
@@ -40,8 +44,11 @@ def one_row(fit: Fit, at: Any, means: Mapping[str, Array]) -> Rows:
     return rows
 
 
-def natural_params(fit: Fit, row: Rows, alpha: float) -> pd.DataFrame:
-    """Tabulate every parameter at one row. What is fixed or whole has no standard error."""
+def natural_params(fit: Fit, row: Rows, alpha: float, *, legible: bool = False) -> pd.DataFrame:
+    """Tabulate every parameter at one row. What is fixed or whole has no standard error.
+
+    If `legible`, a p that is within rounding of 1 gives way to ``log10(1 - p)``.
+    """
     structure, z = fit.structure, fit.critical_value(alpha)
     predictors, values = fit.predictors(row, 1), fit.working(row, 1)
 
@@ -50,10 +57,11 @@ def natural_params(fit: Fit, row: Rows, alpha: float) -> pd.DataFrame:
         x = x + np.zeros(1)
         natural, slope = to_natural(x), fit.gradient(x, row)[0]
         estimate = float(value_of(natural)[0])
-        if not slope.any() or slope[fit.estimate.runaway].any():
+        if not slope.any() or delta.runs_away(fit, slope):
             return [estimate, np.nan, np.nan, np.nan]
         ends = to_natural(value_of(x) + np.array([-z, z]) * fit.standard_errors(slope))
-        return [estimate, float(fit.standard_errors(fit.gradient(natural, row)[0])), *np.sort(ends)]
+        se = float(delta.standard_errors(fit, fit.gradient(natural, row)[0]))
+        return [estimate, se, *np.sort(ends)]
 
     table = {}
     for parameter in structure.parameters:
@@ -67,7 +75,16 @@ def natural_params(fit: Fit, row: Rows, alpha: float) -> pd.DataFrame:
             )
         else:
             table[name] = line(values[name], parameter._to_natural)
+        is_estimated = isinstance(parameter, Probability) and not np.isnan(table[name][1])
+        if legible and is_estimated and value_of(values[name]) < _NEXT_TO_ONE:
+            del table[name]
+            table[f"log10(1 - {name})"] = line(values[name], _log10_gap)
     main = structure.links.get(structure.main)
     if main is not None and main.name == "scale":
         table["scale"] = line(predictors[structure.main], np.exp)
     return pd.DataFrame(list(table.values()), index=list(table), columns=COLUMNS)
+
+
+def _log10_gap(working: Number) -> Number:
+    """Give log10(1 - p) from log(-log p)."""
+    return where(working < _NEXT_TO_ONE, working, np.log(-np.expm1(-np.exp(working)))) / np.log(10)

@@ -178,7 +178,7 @@ def _strips(
         gradient = fit.gradient(jet + np.zeros_like(value), rows)
         gradient[(value == low) | (room == 0)] = 0.0
         if which in ("linear", "params"):
-            unknown = _runs_away(fit, gradient)
+            unknown = delta.runs_away(fit, gradient)
             unknown |= which == "params" and _is_integer(fit, start)
             unknown = unknown if shares is None else _averaged(unknown, shares) > 0
         elif shares is None:
@@ -206,12 +206,6 @@ def _averaged(values: Array, shares: Array) -> Array:
 
 def _is_integer(fit: Fit, position: int) -> bool:
     return fit.structure.parameters[position].name == fit.structure.integer
-
-
-def _runs_away(fit: Fit, gradient: Array) -> Array:
-    """Flag what is not estimated, under separation or at a limit of the family."""
-    at_limit = fit.estimate.runaway & ~fit.estimate.open_directions.any(axis=1)
-    return delta.is_open(fit, gradient) | gradient[..., at_limit].any(axis=-1)
 
 
 def _differentiated(fit: Fit, rows: Rows, law: Law, which: str, points: Array) -> _Bounded:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from statsmodels.stats.multitest import multipletests
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from dlreg._exceptions import warn
+from dlreg._inference import delta
 from dlreg._inference.fit import Fit, check_alpha
 from dlreg._numerics.jets import Array
 
@@ -27,10 +29,7 @@ class Spread(NamedTuple):
 
     root: Array
     middle: Array
-    runaway: Array
-
-    def touches_limit(self, combinations: Array) -> Array:
-        return (combinations[:, self.runaway] != 0).any(axis=1)
+    touches_limit: Callable[[Array], Array]
 
     def between(self, left: Array, right: Array) -> Array:
         matrix = left @ self.root @ self.middle @ (right @ self.root).T
@@ -47,9 +46,8 @@ def spread_of(fit: Fit, cov_p: Any = None) -> Spread:
     """Give the fit's covariance in factors, or else the user's own."""
     if cov_p is None:
         root, middle = fit.estimate.root, fit.covariance.middle
-        return Spread(
-            root, np.eye(root.shape[1]) if middle is None else middle, fit.estimate.runaway
-        )
+        middle = np.eye(root.shape[1]) if middle is None else middle
+        return Spread(root, middle, partial(delta.runs_away, fit))
     if isinstance(cov_p, pd.DataFrame) and set(cov_p.index) == set(cov_p) == set(fit.labels):
         cov_p = cov_p.loc[fit.labels, fit.labels]
     matrix, size = np.asarray(cov_p, dtype=float), len(fit.labels)
@@ -58,7 +56,7 @@ def spread_of(fit: Fit, cov_p: Any = None) -> Spread:
     known = ~np.isnan(matrix.diagonal())
     units = np.sqrt(np.abs(np.where(matrix.diagonal() == 0, 1.0, matrix.diagonal())))[known]
     correlations = matrix[np.ix_(known, known)] / units / units[:, None]
-    return Spread(np.eye(size)[:, known] * units, correlations, ~known)
+    return Spread(np.eye(size)[:, known] * units, correlations, lambda r: r[:, ~known].any(axis=1))
 
 
 def constraints(fit: Fit, given: Any) -> tuple[Array, Array]:

@@ -43,7 +43,7 @@ class WaldMembers:
     ) -> Any:
         """Give the covariance of the coefficients, or of linear combinations of them.
 
-        An entry is NaN only if it involves a coefficient that runs to a limit.
+        An entry is NaN only if its coefficient or combination runs to a limit.
 
         Parameters
         ----------
@@ -84,7 +84,7 @@ class WaldMembers:
         Returns
         -------
         ContrastResults
-            A constraint on a coefficient that runs to a limit has NaN.
+            A combination that runs to a limit has NaN.
         """
         return wald.t_test(self._fit, r_matrix, cov_p, use_t)
 
@@ -115,7 +115,7 @@ class WaldMembers:
         Returns
         -------
         ContrastResults
-            The statistic is NaN if a constraint involves a coefficient that runs to a limit. It is
+            The statistic is NaN if one of the combinations runs to a limit. It is
             NaN with a warning if there are too few clusters for this many constraints.
         """
         return wald.wald_test(self._fit, r_matrix, cov_p, invcov, use_f, df_constraints, scalar)

@@ -12,6 +12,7 @@ from statsmodels.iolib import summary2 as second_kind
 from statsmodels.iolib.table import SimpleTable
 from statsmodels.iolib.tableformatting import fmt_params
 
+from dlreg._inference import natural
 from dlreg._inference.fit import Fit, check_alpha
 from dlreg._models.summary_formats import Summary, Summary2
 
@@ -35,13 +36,13 @@ def summary(
     )
     if fit.labels:
         built.add_table_params(results, yname=yname, xname=xname, alpha=alpha, use_t=results.use_t)
-    natural = _natural_table(results, alpha)
-    cells = [[link, *map(_figure, numbers)] for link, *numbers in natural.to_numpy()]
+    frame = _natural_table(results, alpha)
+    cells = [[link, *map(_figure, numbers)] for link, *numbers in frame.to_numpy()]
     widths = {"colwidths": 12, "data_fmts": ["%s"], "colsep": " "}
     table = SimpleTable(
         cells,
-        list(natural),
-        list(natural.index),
+        list(frame),
+        list(frame.index),
         _natural_title(fit),
         txt_fmt={**fmt_params, **widths},
     )
@@ -112,11 +113,14 @@ def _natural_title(fit: Fit) -> str:
 
 
 def _natural_table(results: Any, alpha: float) -> pd.DataFrame:
-    structure = results._fit.structure
-    table = results.natural_params(alpha=alpha)
+    fit, structure = results._fit, results._fit.structure
+    with np.errstate(all="ignore"):
+        row = natural.one_row(fit, None, results._mean_row)
+        table = natural.natural_params(fit, row, alpha, legible=True)
     table.columns = ["estimate", "std err", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
     links = {name: link.name for name, link in structure.links.items()}
     links |= dict.fromkeys(structure.fixed, "(fixed)") | {structure.integer: "(integer)"}
+    links |= {f"log10(1 - {name})": link for name, link in links.items()}
     table.insert(0, "link", [links.get(name, "") for name in table.index])
     return table
 
@@ -137,6 +141,8 @@ def _remarks(fit: Fit) -> list[str]:
         notes.append(f"Boundary: {fit.estimate.boundary}")
     elif fit.is_maximum and not fit.estimate.converged:
         notes.append("The climb stopped before a maximum. These estimates are not reliable.")
+    if fit.structure.integer is not None and fit.labels:
+        notes.append(f"Standard errors treat the estimated {fit.structure.integer} as known.")
     if fit.covariance.kind != "nonrobust" and "description" in fit.covariance.details:
         notes.append(fit.covariance.details["description"])
     if fit.is_maximum and fit.covariance.is_robust:

@@ -147,6 +147,25 @@ def test_only_what_touches_a_limit_is_nan(base, separated):
     assert_allclose(separated.bsejac.drop("plant[T.c]"), base.bsejac, rtol=1e-4)
 
 
+@pytest.mark.parametrize("cov_type", ["nonrobust", "HC0"])
+def test_contrasts_hold_when_the_reference_level_is_separated(cov_type):
+    data = separated_table().replace({"plant": {"c": "0"}})
+    with pytest.warns(dlreg.BoundaryWarning):
+        result = dlreg.DW.from_formula("y ~ x + plant", data).fit(cov_type=cov_type)
+    without = dlreg.DW.from_formula("y ~ x + plant", table()).fit(cov_type=cov_type)
+    contrasts, expected = "plant[T.b] - plant[T.a], Intercept + plant[T.a]", "plant[T.b], Intercept"
+    found = result.t_test(contrasts).summary_frame()
+    assert_allclose(found, without.t_test(expected).summary_frame(), rtol=1e-4)
+    found = result.wald_test(contrasts).statistic
+    assert found == pytest.approx(without.wald_test(expected).statistic, rel=1e-4)
+    assert np.isnan(result.t_test("plant[T.b], plant[T.b] + plant[T.a], Intercept").sd).all()
+    pairs = result.t_test_pairwise("plant").result_frame
+    assert pairs["std err"].isna().tolist() == [True, True, False]
+    row = {"x": 0.5, "plant": "b"}
+    assert_allclose(result.natural_params(row), without.natural_params(row), rtol=1e-4)
+    assert result.natural_params()["se"].isna().tolist() == [True, False, True]
+
+
 def test_redundant_and_contradictory_constraints(base):
     with pytest.warns(ValueWarning, match="Only 1 of the 2"):
         test = base.wald_test("x = 1, 2 * x = 2")

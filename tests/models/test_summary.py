@@ -69,6 +69,18 @@ def test_probability_near_one_is_readable(kind):
 
 
 @BOTH
+def test_probability_that_rounds_to_one_shows_its_gap(kind):
+    result = dlreg.DAW.from_formula("periods ~ 1", dlreg.datasets.load("aarset_devices")).fit()
+    # So near 1, the loglog link is -log(1 - p).
+    coefficient, se = result.params["p2_Intercept"], result.bse["p2_Intercept"]
+    expected = np.array([-coefficient, se, -coefficient - 1.959964 * se]) / np.log(10)
+    line = re.search(r"log10\(1 - p2\) +loglog(.*)", str(getattr(result, kind)()))[1]
+    assert [float(word) for word in line.split()[:3]] == pytest.approx(expected, abs=1e-3)
+    found = result.natural_params().loc["p2", "se"]
+    assert found == pytest.approx(np.exp(-coefficient) * se, rel=1e-6, abs=0)
+
+
+@BOTH
 @pytest.mark.parametrize(
     ("family", "options", "words"),
     [
@@ -142,3 +154,9 @@ def test_latex_compiles(awkward, tmp_path):
     command = ["pdflatex", "-interaction=nonstopmode", "-halt-on-error", "-draftmode", "tables"]
     run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     assert run.returncode == 0, run.stdout
+
+
+def test_an_estimated_integer_is_said_to_be_held():
+    counts, remark = [0, 1, 1, 2, 3, 5], "treat the estimated a as known"
+    assert remark in str(dlreg.MOU(counts).fit().summary())
+    assert remark not in str(dlreg.MOU(counts, fixed={"a": 6}).fit().summary())
