@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from dlreg._design import Rows
+from dlreg._design.messages import refuse_rows
 from dlreg._design.options import PREDICTION_OPTIONS
 from dlreg._distribution import moments, quantiles
 from dlreg._distribution.frozen import Distribution
@@ -16,6 +17,7 @@ from dlreg._exceptions import UnknownKeywordError, unknown_name
 from dlreg._inference.fit import Fit
 from dlreg._inference.targets import Target, check_size, target_values
 from dlreg._numerics.jets import Array
+from dlreg.families._parameters import Integer
 from dlreg.families._wrappers import Truncated
 
 ROW_KEYWORDS = ("exog_params", *PREDICTION_OPTIONS)
@@ -29,8 +31,25 @@ def rows_for(fit: Fit, exog: Any, options: Mapping[str, Any], own: tuple[str, ..
     given = {name: value for name, value in options.items() if value is not None}
     check_takes(fit, given)
     if means_fitted_rows(exog, options):
-        return fit.sample.fitted_rows(**given)
-    return fit.design.code(exog, **given)
+        rows = fit.sample.fitted_rows(**given)
+        # A fitted row can lie past the support only if its weight is zero.
+        if "truncation" not in given:
+            return rows
+    else:
+        rows = fit.design.code(exog, **given)
+    check_support(fit, rows.truncation, rows.index[rows.valid])
+    return rows
+
+
+def check_support(fit: Fit, truncation: Array | None, index: pd.Index) -> None:
+    """Refuse a truncation that leaves nothing of a support 0..a-1."""
+    for parameter in fit.structure.parameters:
+        if isinstance(parameter, Integer) and truncation is not None:
+            end = fit.structure.fixed.get(parameter.name, fit.estimate.integer)
+            problem = (
+                f"truncation leaves no possible count, as this fit's counts end at {end - 1:g},"
+            )
+            refuse_rows(truncation >= end - 1, index, problem, "Lower it.", truncation)
 
 
 def check_takes(fit: Fit, options: Mapping[str, Any]) -> None:

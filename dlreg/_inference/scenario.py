@@ -14,7 +14,7 @@ from dlreg._design.options import PREDICTION_OPTIONS, check_options
 from dlreg._exceptions import unknown_name
 from dlreg._inference.covariates import covariates_of, level_position
 from dlreg._inference.fit import Fit
-from dlreg._inference.prediction import check_takes
+from dlreg._inference.prediction import check_support, check_takes
 from dlreg._numerics.jets import Array
 
 AT = ("overall", "mean", "median", "zero", "all")
@@ -106,6 +106,7 @@ class Scenario:
                 if name not in self.setting:
                     self.tied.pop(option, None)
         check_takes(self._fit, self._options)
+        check_support(self._fit, self._options.get("truncation"), sample.index[self._kept])
 
     def reduced(self, by_row: Array) -> Array:
         """Average over the rows, if the effects are wanted at one."""

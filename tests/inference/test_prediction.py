@@ -340,3 +340,17 @@ def test_huge_tables_are_refused_before_memory_is_taken(base):
 def test_refusals(case, options, message):
     with pytest.raises(ValueError, match=message):
         fitted(case).get_prediction(**options)
+
+
+@pytest.mark.parametrize("fixed", [None, {"a": 7}])
+def test_a_truncation_past_the_support_is_refused(fixed):
+    data = pd.DataFrame({"y": [0, 1, 2, 3, 3, 4, 5, 6, 6, 6], "x": [0, 1] * 5})
+    results = dlreg.MOU.from_formula("y ~ x", data, fixed=fixed).fit()
+    assert results.predict({"x": 0}, truncation=5).tolist() == [6]
+    for call in (
+        lambda: results.predict({"x": [np.nan, 0]}, truncation=6),
+        lambda: results.simulate(truncation=20),
+        lambda: results.get_margeff(atexog={"truncation": 6}),
+    ):
+        with pytest.raises(ValueError, match="counts end at 6"):
+            call()
