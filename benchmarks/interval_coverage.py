@@ -61,13 +61,15 @@ def clustered(rng):
 
 
 def true_means(rows):
-    """Sum each row's DW probabilities, within its truncation if it has one."""
+    """Sum each row's DW law, within its truncation if it has one."""
     rate = studies.scale_of(rows, INTERCEPT)[:, None] ** -ALPHA
-    mass = -np.diff(np.exp(-rate * COUNTS**ALPHA), append=0.0)
-    if "entry" in rows:
-        entry, last = rows[["entry"]].to_numpy(), rows[["last"]].to_numpy()
-        mass = np.where((entry < COUNTS) & (last >= COUNTS), mass, 0.0)
-    return mass @ COUNTS / mass.sum(axis=1)
+    if "entry" not in rows:
+        return np.exp(-rate * COUNTS[1:] ** ALPHA).sum(axis=1)
+    entry, last = rows.entry.to_numpy()[:, None], rows["last"].to_numpy()[:, None]
+    y = COUNTS[: last.max() + 1]
+    mass = np.exp(-rate * y**ALPHA) - np.exp(-rate * (y + 1) ** ALPHA)
+    mass *= (entry < y) & (y <= last)
+    return mass @ y / mass.sum(axis=1)
 
 
 def true_margins(rows, step=1e-4):

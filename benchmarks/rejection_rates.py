@@ -13,7 +13,7 @@ from studies import FORMULA, N
 import dlreg
 
 LEVEL = 0.05
-# Small counts, so that about 15% are zero.
+# Small counts, so that about a fifth are zero.
 INTERCEPT = 1.2
 GEOMETRIC_P = 0.7
 # With this many replicates, a bootstrap p-value is 0.05 if none is as large as the statistic.

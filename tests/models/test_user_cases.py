@@ -175,7 +175,9 @@ def test_level_with_only_the_least_counts_of_a_truncated_sample_is_a_limit(famil
     result, base = (fit(family, rows, truncation=0) for rows in (data, data[data.plant != "c"]))
     assert "plant" in result.boundary
     assert np.isnan(result.bse["plant[T.c]"])
-    assert_same_fit(result, base)
+    # DIW's tail is a power law at any scale, so its added rows never become certain.
+    if family != "DIW":
+        assert_same_fit(result, base)
 
 
 @pytest.mark.parametrize("removal", ["subset", "filter", "missing", "category"])
