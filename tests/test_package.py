@@ -31,7 +31,7 @@ def imported_parts(path):
             yield from node.module.split(".")[1:2] or [alias.name for alias in node.names]
 
 
-@pytest.mark.parametrize("part", RANK)
+@pytest.mark.parametrize("part", sorted(RANK))
 def test_imports_run_one_way(part):
     for path in [*PACKAGE.glob(f"{part}.py"), *PACKAGE.glob(f"{part}/*.py")]:
         later = {other for other in imported_parts(path) if RANK[other] >= RANK[part]}
