@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dlreg._numerics.jets import Number, order_of, value_of, variable
+from dlreg._numerics.jets import Number, order_of, value_of, variable, where
 
 # The unknown is a logarithm, and exp overflows beyond this.
 _FARTHEST = 700.0
@@ -32,7 +32,8 @@ def invert(
     for _ in range(order_of(target, *args)):
         residual = function(x, *args) - target
         x = x - (residual - value_of(residual)) / slope
-    return x
+    is_infinite = np.isinf(root)
+    return where(is_infinite, root, x) if is_infinite.any() else x
 
 
 def _newton(

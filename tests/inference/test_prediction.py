@@ -354,3 +354,10 @@ def test_a_truncation_past_the_support_is_refused(fixed):
     ):
         with pytest.raises(ValueError, match="counts end at 6"):
             call()
+
+
+@pytest.mark.parametrize("which", ["quantile", "latent-quantile"])
+def test_a_quantile_among_the_extra_zeros_of_a_family_inverted_numerically(which):
+    results = dlreg.DL1([0, 2, 5, 9], freq_weights=[60, 20, 20, 20], zero="inflate").fit()
+    assert results.natural_params().loc["inflate", "ci_lower"] > 0.2
+    assert (results.get_prediction(None, which, q=0.05).summary_frame() == 0).all(axis=None)
