@@ -9,20 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dlreg._exceptions import warn
-
 from .messages import listing, name_rows
 
 NUMERIC_KINDS = ("number", "integer", "boolean")
 _PADDING = re.compile(r"^[\s\ufeff\u200b]+|[\s\ufeff\u200b]+$")
-_NUMBER_LIKE = re.compile(
-    r"[-+\u2212(<>]?[$€£]?\s?[.,]?\d[\d.,'\u2019\s]*([eE][-+]?\d+)?\s?[%$€£)]?"
-)
-_WHOLE = re.compile(r"-?\d+")
-_BAND = re.compile(r"\d[\d.,]*\s?(-|\u2013|to)\s?\d[\d.,]*")
-_MISSING_MARK = re.compile(r"[-\u2013\u2014.?*]+|#.*|n[./]?[ad]\.?|nan|null|none|missing", re.I)
-_FEW_CODES = 10
-_READING_ADVICE = (
+READING_ADVICE = (
     "Convert it with pd.to_numeric, or read the file with decimal=, thousands= or na_values="
 )
 
@@ -173,7 +164,7 @@ def as_numeric(column: Column, what: str, index: pd.Index) -> Column:
     present = ~pd.isna(values)
     bad = present & pd.isna(pd.to_numeric(values, errors="coerce"))
     rows = name_rows(bad if bad.any() else present, index, values)
-    raise ValueError(f"{what} must be numeric, but holds text in {rows}. {_READING_ADVICE}.")
+    raise ValueError(f"{what} must be numeric, but holds text in {rows}. {READING_ADVICE}.")
 
 
 def read_numbers(values: Any, what: str, index: pd.Index) -> np.ndarray:
@@ -181,33 +172,6 @@ def read_numbers(values: Any, what: str, index: pd.Index) -> np.ndarray:
     if isinstance(values, np.ndarray) and values.dtype.kind in "fiub":
         return values.astype(np.float64)
     return as_numeric(read_column(values, what), what, index).floats()
-
-
-def check_text_is_not_numbers(column: Column, name: str, index: pd.Index) -> None:
-    """Refuse text that is a quantity which a file reader failed to parse.
-
-    Whole numbers alone are taken for codes, as after ``astype(str)``.
-    """
-    if column.kind != "text":
-        return
-    levels = column.values.remove_unused_categories().categories.tolist()
-    numbers = [level for level in levels if _NUMBER_LIKE.fullmatch(level)]
-    if any(map(_BAND.fullmatch, levels)):  # then "<25" is an open band, as beside "25-29"
-        numbers = [level for level in numbers if level[0] not in "<>"]
-    others = set(levels).difference(numbers)
-    if not numbers or len(numbers) < len(others):
-        return
-    unparsed = [level for level in numbers if not _WHOLE.fullmatch(level)]
-    marks = [level for level in others if level == name or _MISSING_MARK.fullmatch(level)]
-    remedy = f"{_READING_ADVICE}. If it is a factor, write C({name})."
-    if unparsed or marks or (others and len(numbers) > _FEW_CODES):
-        rows = name_rows(column.values.isin(list(others) or unparsed), index, column.values)
-        raise ValueError(f"{name!r} looks numeric but holds text, as in {rows}. {remedy}")
-    if len(numbers) > _FEW_CODES:
-        warn(
-            f"{name!r} holds numbers as text ({listing(numbers, 3)}), so it enters as a factor "
-            f"with {len(levels)} levels. {remedy}"
-        )
 
 
 def level_key(level: Any) -> Any:

@@ -16,8 +16,9 @@ import pandas as pd
 import patsy
 import patsy.builtins
 
-from .columns import Column, check_text_is_not_numbers, read_column
+from .columns import Column, read_column
 from .messages import unknown_column
+from .misreadings import check_text_is_not_numbers
 from .storage import restore, store
 from .table import Table, is_polars, part_name
 from .transforms import Transform, is_stateful

@@ -124,3 +124,20 @@ def test_numbers_as_text(df):
             build(f"y ~ {right}", df.replace({"4": "n/a"}))
     with pytest.warns(UserWarning, match="factor with 12 levels"):
         build("y ~ code", df.assign(code=df.index.astype(str)))
+
+
+@pytest.mark.parametrize("dtype", [object, "category"])
+@pytest.mark.parametrize(
+    "other", ["SAO TOMÉ", "Sao Tomé.", "Sao  Tomé", "Sao Tome\u0301", "\uff33ao Tomé", "Sao\0 Tomé"]
+)
+def test_levels_that_look_alike_are_named(df, other, dtype):
+    df["site"] = pd.Series(np.resize(["Sao Tomé", "Lagos", other], len(df)).tolist(), dtype=dtype)
+    with pytest.warns(UserWarning, match=r"'site' has the levels .*'Sao Tomé'.* write C\(site\)"):
+        build("y ~ site", df)
+
+
+@pytest.mark.filterwarnings("error")
+def test_levels_that_differ_pass_quietly(df):
+    df["grade"] = np.resize(["A+", "A", "A-", "a"], len(df))
+    assert build("y ~ C(grade)", df).matrices["p"].shape[1] == 4
+    assert build("y ~ grade", df, subset=df.grade != "a").matrices["p"].shape[1] == 3
