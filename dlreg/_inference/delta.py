@@ -31,7 +31,7 @@ def standard_errors(fit: Fit, gradient: Array) -> Array:
     return size * fit.standard_errors(gradient / size[..., None])
 
 
-def runs_away(fit: Fit, gradient: Array) -> Array:
+def runs_away(fit: Fit, gradient: Array) -> Any:
     """Flag the gradients of what is not estimated, under separation or at a limit of the family.
 
     Separated coefficients can run away together, so that their difference is still estimated.

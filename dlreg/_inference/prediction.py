@@ -45,11 +45,9 @@ def check_support(fit: Fit, truncation: Array | None, index: pd.Index) -> None:
     """Refuse a truncation that leaves nothing of a support 0..a-1."""
     for parameter in fit.structure.parameters:
         if isinstance(parameter, Integer) and truncation is not None:
-            end = fit.structure.fixed.get(parameter.name, fit.estimate.integer)
-            problem = (
-                f"truncation leaves no possible count, as this fit's counts end at {end - 1:g},"
-            )
-            refuse_rows(truncation >= end - 1, index, problem, "Lower it.", truncation)
+            last = (fit.estimate.integer or fit.structure.fixed[parameter.name]) - 1
+            problem = f"truncation leaves no possible count, as this fit's counts end at {last:g},"
+            refuse_rows(truncation >= last, index, problem, "Lower it.", truncation)
 
 
 def check_takes(fit: Fit, options: Mapping[str, Any]) -> None:

@@ -56,7 +56,8 @@ def spread_of(fit: Fit, cov_p: Any = None) -> Spread:
     known = ~np.isnan(matrix.diagonal())
     units = np.sqrt(np.abs(np.where(matrix.diagonal() == 0, 1.0, matrix.diagonal())))[known]
     correlations = matrix[np.ix_(known, known)] / units / units[:, None]
-    return Spread(np.eye(size)[:, known] * units, correlations, lambda r: r[:, ~known].any(axis=1))
+    root = np.eye(size)[:, known] * units
+    return Spread(root, correlations, lambda r: np.count_nonzero(r[:, ~known], axis=1) > 0)
 
 
 def constraints(fit: Fit, given: Any) -> tuple[Array, Array]:
