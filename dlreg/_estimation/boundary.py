@@ -27,6 +27,11 @@ _OTHER_SEPARATION = (
     "That happens under separation, when {0} runs to an end of its range in some of the rows, as "
     "for one level of a factor. Merge that level with another, or simplify the formula for {0}."
 )
+_BEYOND_TRUNCATION = (
+    "That happens when counts are commonest at the upper truncation, which then hides their scale, "
+    "or under separation, as when a level of a factor has only zeros. Drop those rows, or simplify "
+    "the model."
+)
 _ZERO_LIMITS = (Limit({"inflate": 0.0}, "the model without extra zeros"),)
 
 
@@ -53,22 +58,24 @@ def estimate_from(
             limit = _known_limit(problem, ends)
             runaway |= running
             converged = verdict.shortfall < _REACHED and llf > summit.value - _REACHED
-            sentences += _describe_path(verdict, ends, limit, converged)
+            sentences += _describe_path(surface, verdict, ends, limit, converged)
         if directions.size:
             flat = np.linalg.norm(directions, axis=1) > 1e-3 * errors
             directions = directions * flat[:, None]
-            has_slopes = np.zeros(len(params), dtype=bool)
-            for name, where in problem.slices.items():
-                has_slopes[where] = where.stop - where.start > 1 and name not in verdict.paths
-            labels = np.array(problem.all_labels)
-            if (flat & has_slopes).any() and (limit is None or limit.regular):
-                first = next(n for n, s in problem.slices.items() if (flat & has_slopes)[s].any())
-                advice = _SEPARATION if first == problem.structure.main else _OTHER_SEPARATION
-                sentences.append(f"{_describe_flat(labels[flat])} {advice.format(first)}")
+            opening = _describe_flat(np.array(problem.all_labels)[flat])
+            if (limit is None or limit.regular) and (cause := _cause_of_flat(surface, verdict)):
+                sentences.append(f"{opening} {cause}")
             elif not sentences and not on_edge:
-                sentences.append(_describe_flat(labels[flat]) + " Fit a smaller family.")
+                sentences.append(f"{opening} Fit a smaller family.")
             runaway |= flat
             converged = converged or (not verdict.paths and summit.gain < LEVEL)
+        if ridges := [
+            (chart.coefficients(across)[0] - params) * runaway
+            for across in verdict.unidentified.values()
+            if _laws_differ(surface, summit.point, across)
+        ]:
+            directions = np.column_stack([directions, *ridges])
+            sentences.append("Predictions change along that ridge, so do not report them.")
         if on_edge:
             sentences.append(
                 "The likelihood is highest at the edge of the parameters' joint range, where "
@@ -79,8 +86,6 @@ def estimate_from(
             root = np.full_like(root, np.nan)
     if not verdict.is_concave:
         root = np.full_like(root, np.nan)
-    if np.isnan(root).any():
-        runaway[:] = True
     distinct = [llf]
     for value in sorted(modes, reverse=True):
         if -np.inf < value < distinct[-1] - 1e-3:
@@ -93,6 +98,7 @@ def estimate_from(
         int(summit.iterations),
         tuple(distinct),
         root,
+        runaway | np.isnan(root).any(),
         runaway,
         directions,
         " ".join(sentences) or None,
@@ -106,9 +112,33 @@ def _is_on_joint_edge(surface: Surface, point: Array) -> bool:
         return False
     for _, values, _ in surface.likelihood.laws(point):
         law = family._bind(values)
-        if np.any(law.log_mass(0.0) - law.log_mass(1.0) < np.log(1e-5)):
+        median = np.ceil(np.exp(law.log_time(np.float64(0.0))))
+        if np.any(law.log_mass(0.0) - law.log_mass(median) < np.log(1e-5)):
             return True
     return False
+
+
+def _laws_differ(surface: Surface, *points: Array) -> bool:
+    """Tell whether equally likely points differ where the data do not show it."""
+    rows = surface.rows
+    counts = np.unique(np.ceil(np.geomspace(1, 10 * (rows.lower.max() + 1), 40)))[:, None]
+    laws = (next(surface.likelihood.laws(point))[2] for point in points)
+    first, second = (np.exp(law.log_survival(counts)) for law in laws)
+    return bool((np.abs(first - second) > 1e-2).any())
+
+
+def _cause_of_flat(surface: Surface, verdict: Verdict) -> str | None:
+    """Explain flat directions that move some rows against others, if there are any."""
+    structure = surface.structure
+    for name, where in surface.chart.slices.items():
+        flat = verdict.flat[where]
+        slopes = flat[int(surface.bases[name].has_constant) :]
+        if name in verdict.paths or len(flat) < 2 or not np.linalg.norm(slopes) > 0.01:
+            continue
+        if name != structure.main:
+            return _OTHER_SEPARATION.format(name)
+        return _SEPARATION if surface.rows.end is None else _BEYOND_TRUNCATION
+    return None
 
 
 def _running(
@@ -160,7 +190,11 @@ def _known_limit(problem: Problem, ends: Mapping[str, float]) -> Limit | None:
 
 
 def _describe_path(
-    verdict: Verdict, ends: Mapping[str, float], limit: Limit | None, converged: bool
+    surface: Surface,
+    verdict: Verdict,
+    ends: Mapping[str, float],
+    limit: Limit | None,
+    converged: bool,
 ) -> list[str]:
     if verdict.unidentified:
         names = " and ".join(verdict.unidentified)
@@ -180,7 +214,14 @@ def _describe_path(
         names = " and ".join(verdict.partial)
         sentences.append(f"That holds for some rows only, so simplify the formula for {names}.")
     elif limit is not None and limit.instead is not None:
-        sentences.append(f"Fit {limit.instead} instead.")
+        main = surface.bases.get(surface.structure.main)
+        if limit.moves_zeros and main is not None and main.size > main.has_constant:
+            sentences.append(
+                f"There the covariates act on the extra zeros, so try {limit.instead} and a "
+                "formula for 'inflate'. Its likelihood can differ."
+            )
+        else:
+            sentences.append(f"Fit {limit.instead} instead.")
     elif ends.keys() == {"inflate"}:
         sentences.append("Fit it without zero='inflate' instead, or with zero='hurdle'.")
     else:

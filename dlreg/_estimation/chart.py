@@ -186,7 +186,7 @@ class CentredChart(Chart):
                 self._given[name] = working if np.isfinite(working) else np.float64(0.0)
         self._unit: float | None = None
         if self._centres and structure.integer is None:
-            units = [self._centre(self.typical(dict.fromkeys(self._shapes, x)))[1] for x in _PROBES]
+            units = [self._time_unit(self.typical(dict.fromkeys(self._shapes, x))) for x in _PROBES]
             if abs(units[0] - units[1]) < 1e-9 * abs(units[0]):
                 self._unit = float(np.round(units[0], 9))
 
@@ -218,16 +218,30 @@ class CentredChart(Chart):
         """Give the main predictor under which a lifetime below t has these log odds."""
         family, link = self.structure.family, self.structure.links[self.structure.main]
         power = family._power(values) if link.name == "scale" else None
+        if family._exposure_scales_main and (shift := self.landmarks.log_exposure):
+            # The spread of such a count depends on its size, and not on that of the rate.
+            return link.from_working(family._locate(log_t + shift, log_odds, values) - shift, power)
         return link.from_working(family._locate(log_t, log_odds, values), power)
+
+    def _time_unit(self, values: Values, log_odds: Any = None) -> float:
+        """Give the change in the main predictor for a unit of log time, at one point."""
+        log_odds = np.float64(self.landmarks.log_odds) if log_odds is None else log_odds
+        here, earlier = self._located(values, self.landmarks.log_centre - _half_step(), log_odds)
+        return 2 * (here - earlier)
 
     def _centre(self, values: Values) -> tuple[Number, Number]:
         """Give the main predictor that puts the centre's quantile there, and its unit."""
         log_t, log_odds = np.float64(self.landmarks.log_centre), np.float64(self.landmarks.log_odds)
         if self._unit is not None:
             return self._located(values, log_t, log_odds), self._unit
-        times = log_t - _half_step(*values.values())
-        here, earlier = unstack(self._located(values, times, log_odds))
-        return here, 2 * (here - earlier)
+        steps = _STEPS.reshape(2, 3, *_half_step(*values.values()).shape[1:])
+        here, earlier, likelier = unstack(
+            self._located(values, log_t - steps[0], log_odds + steps[1])
+        )
+        # As a power falls to zero, time ceases to matter. The odds then keep the unit from zero.
+        in_time, in_odds = 2 * (here - earlier), here - likelier
+        sign = np.sign(value_of(in_time) + value_of(in_odds))
+        return here, np.sqrt(in_time * in_time + in_odds * in_odds) * sign
 
     def _main_affine(self, values: Values, coordinate: Number) -> tuple[Number, Number]:
         """Give the main predictor's level and unit. `coordinate` is None unless it is a scalar."""
@@ -255,6 +269,12 @@ class CentredChart(Chart):
             level, unit = self._main_affine(values, scalars.get(main))
             affine[main] = self._less_offset(main, level), unit
         return affine
+
+    def log_time_unit(self, point: Array) -> float:
+        if self._unit is not None or not self._centres:
+            return 1.0
+        values = self.typical(self.scalars(point, 0), self.integer(point))
+        return float(self._centre(values)[1] / self._time_unit(values))
 
     def _less_offset(self, name: str, level: Number) -> Number:
         return level - self.mean_offsets[name] if name in self.mean_offsets else level
@@ -303,9 +323,7 @@ class OddsChart(CentredChart):
         values = self.typical(scalars, self.integer(point))
         coordinate = scalars[self.structure.main]
         log_odds = self.landmarks.log_odds - 2 * np.sinh(0.5 * coordinate)
-        times = self.landmarks.log_centre - _half_step()
-        here, earlier = self._located(values, times, log_odds)
-        return float(self._main_affine(values, coordinate)[1] / (2 * (here - earlier)))
+        return float(self._main_affine(values, coordinate)[1] / self._time_unit(values, log_odds))
 
 
 def _half_step(*beside: Number) -> Array:
@@ -314,6 +332,8 @@ def _half_step(*beside: Number) -> Array:
     return np.array([0.0, 0.5]).reshape(2, *(1,) * ndim)
 
 
+# From the centre to three points: no step, a step in log time, and one in log odds.
+_STEPS = np.array([[0.0, 0.5, 0.0], [0.0, 0.0, 0.5]])
 # Two unremarkable positions, at which the unit of the main predictor is compared.
 _PROBES = np.float64(0.3), np.float64(-0.6)
 

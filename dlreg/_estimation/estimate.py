@@ -28,6 +28,8 @@ class Estimate:
         product itself has lost the digits. It is NaN if no standard error holds.
     runaway : array of bool
         The coefficients whose inference means nothing.
+    unbounded : array of bool
+        Those of them that run to infinity, or along a ridge.
     open_directions : array
         Coefficients by directions along which the likelihood is flat, as under separation. A
         linear predictor that moves along one is not estimated.
@@ -45,6 +47,7 @@ class Estimate:
     modes: tuple[float, ...]
     root: Array
     runaway: Array
+    unbounded: Array
     open_directions: Array
     boundary: str | None = None
     power_tail: bool = False

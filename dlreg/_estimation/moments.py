@@ -68,6 +68,7 @@ def match_moments(problem: Problem) -> Estimate:
             (),
             root,
             np.isnan(root).any(axis=1),
+            np.zeros(len(params), dtype=bool),
             np.zeros((len(params), 0)),
         )
 

@@ -58,7 +58,7 @@ def refit(problem: Problem, near: Estimate, replicates: Mapping[str, Array]) -> 
             refits.params[index], refits.llf[index] = estimate.params, estimate.llf
             refits.integer[index] = np.nan if estimate.integer is None else estimate.integer
             refits.failed[index], refits.at_limit[index] = False, estimate.boundary is not None
-            refits.runaway[index] = estimate.runaway
+            refits.runaway[index] = estimate.unbounded
     return refits
 
 

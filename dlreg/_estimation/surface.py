@@ -289,4 +289,6 @@ def _landmarks(rows: Observations) -> Landmarks:
     if rows.lower.max() == 0:
         centre *= 0.5
     share = (weights @ (ends <= centre * (1 + 1e-12)) + 0.5) / (weights.sum() + 1)
-    return Landmarks(np.log(centre), np.log(share / (1 - share)), np.log(largest), np.log(mean))
+    # Under the typical exposure the centre is a count of at least 1.
+    unit = 1.0 if rows.exposure is None else max(np.exp(rows.mean(np.log(exposure))), 1 / centre)
+    return Landmarks(*np.log([centre, share / (1 - share), largest, mean, unit]))

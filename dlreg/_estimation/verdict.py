@@ -29,7 +29,8 @@ class Verdict:
     summit: Summit
     # For each level that is held at a limit, the points of its last two rungs.
     paths: dict[str, tuple[Array, Array]] = field(default_factory=dict)
-    unidentified: list[str] = field(default_factory=list)
+    # For each of those whose likelihood is level from end to end, a point on the other side.
+    unidentified: dict[str, Array] = field(default_factory=dict)
     # The parameters with a path that run away in some rows only.
     partial: list[str] = field(default_factory=list)
     # How far the log-likelihood may still be below the supremum.
@@ -80,7 +81,7 @@ def _as_separation(surface: Surface, verdict: Verdict, origin: Array) -> Verdict
     """Free the levels that run away in some rows, if flat directions account for that."""
     paths = {name: path for name, path in verdict.paths.items() if name not in verdict.partial}
     summit = surface.climb([verdict.summit.point], [paths], maxiter=30)[0]
-    unidentified = [name for name in verdict.unidentified if name in paths]
+    unidentified = {name: point for name, point in verdict.unidentified.items() if name in paths}
     freed = Verdict(summit, paths, unidentified, shortfall=verdict.shortfall * bool(paths))
     freed = _with_information(surface, freed, origin, probe=True)
     return freed if freed.flat.size and freed.is_concave and summit.gain < LEVEL else None
@@ -154,8 +155,8 @@ def _follow(
     stride = abs(last.point[ladder.index] - previous.point[ladder.index])
     change = (last.value - previous.value) / np.expm1(0.5 * stride)
     verdict.shortfall = max(verdict.shortfall, min(change, shortfall))
-    if _is_level_across(ladder, side, anchor, origin, known):
-        verdict.unidentified.append(name)
+    if (across := _level_across(ladder, side, anchor, origin, known)) is not None:
+        verdict.unidentified[name] = across
     return True
 
 
@@ -185,18 +186,19 @@ def _walk_out(ladder: Ladder, side: int, anchor: Anchor, others: Collection[str]
     return True
 
 
-def _is_level_across(
+def _level_across(
     ladder: Ladder, side: int, anchor: Anchor, origin: Array, known: Sequence[Ladder]
-) -> bool:
-    """Tell whether the likelihood is just as high on the other side of a level's reach."""
+) -> Array | None:
+    """Give a point on the other side of a level's reach that is just as high, if there is one."""
     last, name = ladder.profile(side)[-1], ladder.name
     seen = [rung for x in (*known, ladder) if x.name == name for rung in x.profile()]
     inner = (r for r in seen if side * r.point[ladder.index] >= -1)
     if name == ladder.surface.structure.integer or any(r.value < last.value - LEVEL for r in inner):
-        return False
+        return None
     starts = [ladder.at(origin, -side), anchor(ladder.at(last.point, -side)[None], [name])[0]]
     tries = ladder.surface.climb(starts, [[name]] * 2, maxiter=30, tolerance=1e-8, rival=last.value)
-    return abs(max(other.value for other in tries) - last.value) < CONVERGED
+    other = max(tries, key=lambda summit: summit.value)
+    return other.point if abs(other.value - last.value) < CONVERGED else None
 
 
 def _with_information(surface: Surface, verdict: Verdict, origin: Array, probe: bool) -> Verdict:
@@ -228,11 +230,14 @@ def _is_open(
     """Tell whether the likelihood stays level when the path so far is continued in a subspace."""
     direction = vectors @ (vectors.T @ (summit.point - origin))
     length = np.linalg.norm(direction)
-    if length == 0 or abs(direction @ vectors[:, -1]) < 1e-4 * length:
+    if length == 0:
         return False
     # An informed direction would lose far more than rounding over this distance.
     distance = max(3.0, np.sqrt(1e-3 / abs(largest)))
     step, chart = direction * min(distance / length, 10.0), surface.chart
+    # A step too short to feel the information proves nothing.
+    if abs(largest) * (step @ vectors[:, -1]) ** 2 < 10 * CONVERGED:
+        return False
     # A ridge of shapes is straight in the chart, and separation is straight in the coefficients.
     coefficients, jacobian = chart.coefficients(summit.point)
     ahead = (

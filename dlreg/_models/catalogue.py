@@ -50,6 +50,11 @@ def _plateau(growth: str, under_alpha_power: bool = False) -> Limit:
     return Limit({"theta": 0}, law)
 
 
+def _extra_zeros(path: dict[str, float], law: str, model: str, moves_zeros: bool = False) -> Limit:
+    instead = f"{model} with zero='inflate'"
+    return Limit(path, f"{law} with extra zeros", instead, moves_zeros=moves_zeros)
+
+
 class Geometric(DiscreteLifetimeModel):
     """The geometric family.
 
@@ -297,11 +302,7 @@ class KG(DiscreteLifetimeModel):
         Weibull(alpha=1), Exponentiated()._reaching(_KUMARASWAMY_REACH), ProportionalHazards()
     )._with_limits(
         Limit({"delta": inf, "p": 1}, _WEIBULL, "DW"),
-        Limit(
-            {"gamma": 0, "delta": 0},
-            "the geometric with extra zeros",
-            "Geometric with zero='inflate'",
-        ),
+        _extra_zeros({"gamma": 0, "delta": 0}, "the geometric", "Geometric"),
     )
 
 
@@ -312,7 +313,7 @@ class TG(DiscreteLifetimeModel):
     """
 
     family = Discretized(Weibull(alpha=1), Transmuted())._with_limits(
-        Limit({"delta": -1}, "the exponentiated geometric with gamma = 2", "DGE2"),
+        Limit({"delta": -1}, "DGE2 with gamma = 2", "DGE2 with fixed={'gamma': 2}"),
         Limit({"delta": 1}, "the geometric", "Geometric"),
     )
 
@@ -389,7 +390,7 @@ class DMW1(DiscreteLifetimeModel):
         Limit({"delta": 0}, _WEIBULL, "DW"),
         Limit({"delta": inf, "p": 1}, "the geometric", "Geometric"),
         Limit({"alpha": inf, "delta": inf, "p": 1}, f"the geometric, {_CUT_OFF}", regular=False),
-        Limit({"alpha": 0}, "the geometric with extra zeros", "Geometric with zero='inflate'"),
+        _extra_zeros({"alpha": 0}, "the geometric", "Geometric", moves_zeros=True),
     )
 
 
@@ -412,8 +413,8 @@ class DAW(DiscreteLifetimeModel):
         Limit({"p2": 1}, _WEIBULL, "DW"),
         Limit({"alpha2": inf, "p2": 1}, f"{_WEIBULL}, {_CUT_OFF}", regular=False),
         Limit({"alpha": inf, "p": 1}, f"{_WEIBULL}, {_CUT_OFF}", regular=False),
-        Limit({"alpha": 0}, f"{_WEIBULL} with extra zeros", "DW with zero='inflate'"),
-        Limit({"alpha2": 0}, f"{_WEIBULL} with extra zeros", "DW with zero='inflate'"),
+        _extra_zeros({"alpha": 0}, _WEIBULL, "DW", moves_zeros=True),
+        _extra_zeros({"alpha2": 0}, _WEIBULL, "DW"),
     )
 
 

@@ -252,6 +252,7 @@ class PoissonFamily(Family):
     """The Poisson family, with mean `mu`."""
 
     parameters = (Positive("mu"),)
+    _exposure_scales_main = True
 
     def _bind(self, values: Values, exposure: Any = None) -> Law:
         return _PoissonLaw(self, values, exposure)
@@ -266,6 +267,7 @@ class NegativeBinomialFamily(Family):
 
     parameters = (Positive("mu"), Positive("alpha"))
     _limits = (Limit({"alpha": 0}, "the Poisson", "Poisson"),)
+    _exposure_scales_main = True
 
     def _bind(self, values: Values, exposure: Any = None) -> Law:
         return _NegativeBinomialLaw(self, values, exposure)

@@ -25,6 +25,7 @@ class Landmarks(NamedTuple):
     log_odds: float  # ... and the log odds of a lifetime below it
     log_largest: float
     log_mean: float
+    log_exposure: float = 0.0  # a typical exposure, by which those times are divided
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,7 @@ class Limit:
     `path` gives the natural values that they run to. `instead` names a model class that fits the
     limit. If the limit's support ends at a parameter, it is not `regular`, and no standard error
     holds. With `power_tail` the limit may lack moments that every member of the family has.
+    With `moves_zeros` the main covariates act on its extra zeros, as those of `instead` do not.
     """
 
     path: Mapping[str, float]
@@ -58,6 +60,7 @@ class Limit:
     instead: str | None = None
     regular: bool = field(default=True, kw_only=True)
     power_tail: bool = field(default=False, kw_only=True)
+    moves_zeros: bool = field(default=False, kw_only=True)
 
 
 class Family(abc.ABC):
@@ -68,6 +71,8 @@ class Family(abc.ABC):
     _limits: tuple[Limit, ...] = ()
     # Why the family takes no exposure, or None if it does.
     _refuses_exposure: str | None = None
+    # Whether an exposure multiplies the main parameter, a mean, and not a lifetime.
+    _exposure_scales_main = False
     # Whether parameters share a range that ends where P(Y = 0) reaches zero.
     _has_joint_range = False
 

@@ -150,3 +150,17 @@ def test_every_link_gives_the_same_law_or_is_refused(name, data):
             assert_allclose(model.loglike(moved), expected, rtol=1e-10, err_msg=f"{p.name} {link}")
             if link != p.link:
                 common.assert_derivatives(model, moved, step=1e-5)
+
+
+@pytest.mark.parametrize("zero", [None, "inflate", "hurdle"])
+@pytest.mark.parametrize("unit", [1e-6, 1e4, 1e9])
+@pytest.mark.parametrize("name", ["Poisson", "NB", "DW", "DG", "DPHN"])
+def test_the_unit_of_an_exposure_moves_only_the_intercept(name, unit, zero):
+    data = common.sample("NB").assign(t=common.generator(name).lognormal(0, 0.5, 400))
+    plain, scaled = (
+        common.fit(build(name, data, exposure=data.t * c, zero=zero)) for c in (1, unit)
+    )
+    assert scaled.llf == pytest.approx(plain.llf, abs=common.llf_tolerance(plain))
+    assert (scaled.boundary is None) == (plain.boundary is None)
+    shift = plain.params["Intercept"] - scaled.params["Intercept"]
+    assert shift == pytest.approx(np.log(unit), abs=1e-3)

@@ -262,7 +262,7 @@ def test_array_model_takes_its_other_designs():
     assert_allclose(found.summary_frame(), peer.get_prediction(data[:3]).summary_frame(), rtol=1e-6)
 
 
-@pytest.mark.parametrize("name", ["c", "A"])
+@pytest.mark.parametrize("name", ["c", "D"])
 def test_only_separated_rows_lose_their_errors(base, name):
     results = quiet_fit(dlreg.DW.from_formula("y ~ x + plant", with_idle_plant(name)))
     for which in ("mean", "linear", "median"):

@@ -133,8 +133,8 @@ def with_eventless_plant(data, kind, name="c"):
     return pd.concat([data.astype({"status": int}), pd.DataFrame(extra)], ignore_index=True)
 
 
-# The plant "A" sorts first, and so is the reference level.
-@pytest.mark.parametrize("name", ["c", "A"])
+# The plant "D" sorts first, and so is the reference level.
+@pytest.mark.parametrize("name", ["c", "D"])
 @pytest.mark.parametrize("kind", ["zeros", "censored"])
 def test_level_without_events_is_a_limit(kind, name):
     data = with_eventless_plant(table().assign(status=1), kind, name)
@@ -152,7 +152,7 @@ def test_level_without_events_is_a_limit(kind, name):
 LONG_LIVED = [name for name in REGRESSIONS if name not in ("DAW", "DL")]
 EVENTLESS = [
     *((model, "zeros", "c") for model in MODELS if model not in ("inflated", "hurdle")),
-    *((model, "censored", "A") for model in [*LONG_LIVED, "weighted", "exposure", "shape"]),
+    *((model, "censored", "D") for model in [*LONG_LIVED, "weighted", "exposure", "shape"]),
 ]
 
 
@@ -182,8 +182,8 @@ def test_level_with_only_the_least_counts_of_a_truncated_sample_is_a_limit(famil
 
 @pytest.mark.parametrize("removal", ["subset", "filter", "missing", "category"])
 def test_unused_level_leaves_no_column(removal):
-    data = with_eventless_plant(table(), "zeros", "A").astype({"plant": "category"})
-    is_used = data.plant != "A"
+    data = with_eventless_plant(table(), "zeros", "D").astype({"plant": "category"})
+    is_used = data.plant != "D"
     data, options = {
         "subset": (data, {"subset": is_used}),
         "filter": (data[is_used], {}),
