@@ -19,7 +19,7 @@ from dlreg._design import (
     sample_from_formula,
 )
 from dlreg._distribution import moments
-from dlreg._distribution.frozen import Distribution, freeze
+from dlreg._distribution.frozen import Distribution
 from dlreg._estimation import evaluation
 from dlreg._estimation.basis import is_constant
 from dlreg._estimation.estimate import Estimate
@@ -30,7 +30,7 @@ from dlreg._estimation.structure import Structure
 from dlreg._exceptions import BoundaryWarning, UnknownKeywordError, unknown_name, warn
 from dlreg._inference import covariance
 from dlreg._inference.fit import Covariance, DataRemovedError, Fit, FittedData
-from dlreg._models import optimizers, results_moments, storage
+from dlreg._models import by_scale, optimizers, results_moments, storage
 from dlreg._models.data import LabelledData
 from dlreg._models.options import make_problem, make_structure, other_designs
 from dlreg._models.results import DiscreteLifetimeResults, DiscreteLifetimeResultsWrapper
@@ -210,13 +210,20 @@ class DiscreteLifetimeModel(GenericLikelihoodModel):
         ----------
         *args, **params : array_like
             Every parameter on its natural scale, by name or in the family's order. They broadcast.
+            A family that has the ``scale`` link takes ``scale=`` in place of its main p, where
+            p = exp(-scale^-power). That is exact for long lives, whose p rounds to 1.
 
         Returns
         -------
         Distribution
             It has scipy's methods, and the hazards of a lifetime.
+
+        Warns
+        -----
+        UserWarning
+            If such a p is within 1e-12 of 1, where a float keeps few digits of 1 - p.
         """
-        return freeze(cls._declared_family(), cls.__name__, *args, **params)
+        return by_scale.distribution(cls._declared_family(), cls.__name__, args, params)
 
     @classmethod
     def _declared_family(cls) -> Family:

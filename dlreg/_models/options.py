@@ -14,6 +14,7 @@ from dlreg._estimation.problem import Observations, Problem
 from dlreg._estimation.structure import ZERO_PARTS, Structure, parameters_of
 from dlreg._exceptions import unknown_name
 from dlreg._inference.fit import seen_range
+from dlreg._models.by_scale import SCALE, takes_scale
 from dlreg.families._family import Family
 from dlreg.families._links import ForeignLink, Link, link_names
 from dlreg.families._parameters import Integer, Parameter
@@ -32,6 +33,12 @@ def make_structure(family: Family, links: Any, fixed: Any, zero: Any) -> Structu
     if zero is not None and not (isinstance(zero, str) and zero in ZERO_PARTS):
         raise ValueError(unknown_name("zero part", zero, ZERO_PARTS))
     parameters = {p.name: p for p in parameters_of(family, zero)}
+    if hasattr(fixed, "items") and SCALE in fixed and takes_scale(family):
+        main = family._main.name
+        raise ValueError(
+            f"fixed cannot hold scale, which stands for {main}. To fit at a known scale s, write "
+            f"'y ~ 0', with offset=np.log(s) and links={{{main!r}: 'scale'}}."
+        )
     fixed = by_parameter(fixed, "fixed", parameters)
     for name, value in fixed.items():
         if np.ndim(parameters[name]._checked(value)):
