@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numbers
 import sys
+from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar
 
@@ -55,6 +56,12 @@ def chunks(nrep: int, rng: Any, chunk_size: int) -> list[tuple[np.random.Generat
     # Drawing the entropy makes the streams follow a generator's state, as other draws would.
     seeds = np.random.SeedSequence(as_generator(rng).integers(2**63, size=4).tolist())
     return list(zip(map(np.random.default_rng, seeds.spawn(len(sizes))), sizes, strict=True))
+
+
+def tally(causes: Iterable[str]) -> str:
+    """Word how many replicates failed for each cause, the commonest first. "" is no failure."""
+    counts = Counter(filter(None, causes)).most_common()
+    return " ".join(f"In {count}, {cause}" for cause, count in counts)
 
 
 def as_generator(rng: Any) -> np.random.Generator:

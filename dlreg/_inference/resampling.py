@@ -17,7 +17,9 @@ from dlreg.families._law import Law
 # The most rows that frequency weights may expand to, and the most counts drawn at once.
 MAX_ROWS, _MAX_CELLS = 10_000_000, 2_000_000
 # A draw from here up is recorded as censored here, because the likelihood takes no larger count.
-_LARGEST_COUNT = 1e12
+LARGEST_COUNT = 1e12
+# A leverage above this is 1, but for rounding.
+_WHOLE = 1 - 1e-12
 
 
 def simulated_counts(
@@ -56,7 +58,7 @@ class SimulatedCounts:
         with np.errstate(all="ignore"):
             law = problem_law(problem, self.estimate)
             y = sample(law, (count, len(rows)), generator).astype(float)
-        points: Any = _LARGEST_COUNT
+        points: Any = LARGEST_COUNT
         if self.censoring is not None:
             points = np.minimum(self.censoring.draw(generator, count), points)
         end = np.inf if rows.end is None else rows.end
@@ -155,6 +157,19 @@ class ResampledRows:
             return cls(problem.compact, None)
         used = np.arange(len(clusters)) if weights is None else np.flatnonzero(weights)
         return cls(problem.take(used), np.unique(clusters[used], return_inverse=True)[1])
+
+    def indispensable_clusters(self) -> int:
+        """Count the clusters without any one of which some design has collinear columns."""
+        assert self.clusters is not None
+        found = set()
+        for matrix in self.problem.matrices.values():
+            basis = np.linalg.qr(matrix)[0]
+            # Such a cluster holds a whole direction, so its leverages sum to 1 at least.
+            leverages = np.bincount(self.clusters, np.einsum("ij,ij->i", basis, basis))
+            for cluster in np.flatnonzero(leverages > _WHOLE):
+                if np.linalg.norm(basis[self.clusters == cluster], 2) > _WHOLE:
+                    found.add(cluster)
+        return len(found)
 
     def draw(self, generator: np.random.Generator, count: int) -> dict[str, Array]:
         """Give ``weights``, by replicate and row."""

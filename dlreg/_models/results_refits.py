@@ -88,6 +88,12 @@ class RefitMembers:
         BoundaryWarning
             If replicates end at a limit. They count, with ``inf`` or ``-inf`` for a coefficient
             that runs away. Its ``bse`` is then infinite, and its interval is open if enough do.
+            At a limit whose support ends at a parameter, the bootstrap is only a rough guide.
+
+        Raises
+        ------
+        ValueError
+            If hardly any resample of clusters could be fitted, as with a dummy for each cluster.
 
         Notes
         -----

@@ -5,6 +5,7 @@ import pytest
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import dlreg
+from dlreg._estimation.refit import refit
 from dlreg._inference import replicates
 from dlreg._inference.bootstrap import BootstrapResults
 
@@ -91,7 +92,7 @@ def test_intervals_are_percentiles_laid_out_like_conf_int(fit):
 
 def test_failures_are_counted_kept_and_announced(data):
     fit = dlreg.Poisson.from_formula("y ~ rare", data.assign(rare=np.arange(200) == 7)).fit()
-    with pytest.warns(ConvergenceWarning, match="of 200 bootstrap replicates failed"):
+    with pytest.warns(ConvergenceWarning, match="of 200 bootstrap replicates failed.*rare level"):
         boot = fit.bootstrap(200, rng=0)
     assert boot.n_failed / 200 == pytest.approx(np.exp(-1), abs=0.1)
     np.testing.assert_array_equal(boot.params.isna().all(axis=1), boot.failed)
@@ -113,11 +114,65 @@ def test_a_coefficient_that_runs_away_has_an_open_interval():
     assert np.isfinite(boot.conf_int(0.5).to_numpy()).all()
 
 
-def test_a_coefficient_at_a_limit_in_the_fit_has_no_inference():
+def test_draws_that_all_run_away_bound_neither_side():
     with pytest.warns(dlreg.BoundaryWarning):
         boot = dlreg.NB(np.tile([2, 3, 4], 20)).fit().bootstrap(8, rng=0)
     assert boot.n_limit == 8
-    assert list(boot.bse.isna()) == list(boot.conf_int().isna().all(axis=1)) == [False, True]
+    assert list(boot.bse) == [pytest.approx(boot.params.iloc[:, 0].std()), np.inf]
+    assert list(boot.conf_int().iloc[1]) == [-np.inf, np.inf]
+
+
+def test_finite_draws_keep_their_intervals_where_no_wald_error_holds():
+    x = np.repeat([0, 0.5, 1.0], 20)
+    t = 1e5 * np.exp(-1.2 * x) * np.random.default_rng(1).weibull(2.2, 60)
+    data = pd.DataFrame({"y": np.floor(np.minimum(t, 7e4)), "seen": t < 7e4, "x": x})
+    with pytest.warns(dlreg.BoundaryWarning, match="power function"):
+        fit = dlreg.EDW.from_formula("y ~ x", data, status="seen").fit()
+    with pytest.warns(dlreg.BoundaryWarning, match="not consistent"):
+        boot = fit.bootstrap(6, rng=0)
+    assert 0 < boot.n_limit < 6
+    main, ends = boot.params[["Intercept", "x"]], boot.conf_int().to_numpy()
+    assert np.isfinite(main.to_numpy()).all()
+    np.testing.assert_allclose(boot.bse, [*main.std(), np.inf, np.inf])
+    np.testing.assert_allclose(ends[:2], np.percentile(main, [2.5, 97.5], axis=0).T)
+    np.testing.assert_array_equal(np.isinf(ends[2:]), [[False, True], [True, False]])
+
+
+@pytest.mark.parametrize("count", [2, 12])
+@pytest.mark.parametrize("options", [{}, {"formulas": {"alpha": "~ C(g)"}}])
+def test_a_dummy_for_each_cluster_is_refused(data, count, options):
+    formula, data = "y ~ x" if options else "y ~ C(g) + x", data.assign(g=np.arange(200) % count)
+    fit = dlreg.DW.from_formula(formula, data, **options).fit()
+    with pytest.raises(ValueError, match=f"{count} of the {count} clusters.*cov_type='cluster'"):
+        fit.bootstrap(5, groups="g")
+
+
+def test_failures_of_clusters_get_their_own_remedy(data):
+    fit = dlreg.Poisson.from_formula("y ~ I(g == 0)", data.assign(g=np.arange(200) % 10)).fit()
+    with pytest.warns(ConvergenceWarning, match="collinear.*cov_type='cluster'") as caught:
+        boot = fit.bootstrap(100, groups="g", rng=0)
+    assert "parametric" not in str(caught[0].message)
+    assert boot.n_failed / 100 == pytest.approx(0.9**10, abs=0.12)
+
+
+def test_parametric_failures_are_not_blamed_on_levels(fit, monkeypatch):
+    def fail_first(*args):
+        refits = refit(*args)
+        refits.failed[0], refits.params[0] = True, np.nan
+        return refits
+
+    monkeypatch.setattr("dlreg._inference.bootstrap.refit", fail_first)
+    with pytest.warns(ConvergenceWarning, match="In 1, the search reached no maximum"):
+        fit.bootstrap(5, kind="parametric", rng=0)
+
+
+@pytest.mark.filterwarnings("ignore::dlreg.BoundaryWarning")
+def test_a_fit_with_its_factors_swapped_is_announced():
+    law = dlreg.DAW.dist(p=0.8, alpha=0.4, p2=0.999, alpha2=3)
+    model = dlreg.DAW(law.rvs(300, random_state=0))
+    swapped = model.fit(start_params=np.roll(model.fit().params.to_numpy(), 2))
+    with pytest.warns(UserWarning, match="usual order"):
+        swapped.bootstrap(2, kind="parametric", rng=0)
 
 
 def test_nothing_is_inferred_if_every_replicate_fails():
