@@ -10,23 +10,29 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from dlreg._design import type2_censored
+from dlreg._distribution.frozen import Distribution
 from dlreg._estimation.moments import match_moments
 from dlreg._estimation.search import search
-from dlreg._exceptions import unknown_name
+from dlreg._exceptions import unknown_name, warn
 from dlreg._inference import natural, replicates
 from dlreg._inference.fit import Covariance, Fit, check_alpha
 from dlreg._inference.prediction_intervals import get_prediction
+from dlreg._inference.resampling import LARGEST_COUNT
 from dlreg._inference.targets import Target
 from dlreg._models.base import DiscreteLifetimeModel
+from dlreg._models.by_scale import SCALE, ByScale, log_scale, takes_scale
 from dlreg._models.options import make_structure
-from dlreg._numerics.jets import Array
+from dlreg._numerics.jets import Array, value_of
+from dlreg.families._family import Family
 
 _ESTIMATORS = {"mle": search, "moments": match_moments}
 _AT_A_COUNT = ("reliability", "hazard", "alternative_hazard")
 _ORDINARY, _FAILED, _LIMIT = range(3)
 _CHUNK = 20
+_UNSOLVED = {"mle": "the search did not converge.", "moments": "the equations had no solution."}
 
 
 def monte_carlo(
@@ -51,7 +57,8 @@ def monte_carlo(
     family : class
         A model class, such as ``dlreg.EDW``.
     params : dict
-        The true value of every parameter that is not in `fixed`, on the natural scale.
+        The true value of every parameter that is not in `fixed`, on the natural scale. As in
+        `dist`, ``scale`` may stand for the main p, and is then reported in its place.
     nobs : int or list of int
         The sample sizes.
     nrep : int, default 1000
@@ -82,12 +89,18 @@ def monte_carlo(
     DataFrame
         Indexed by ``nobs`` and ``parameter``, on the natural scale.
 
-        - ``true`` is the value simulated from.
+        - ``true`` is the value simulated from. DAW's two factors are put in the order that its
+          fits give them, with alpha <= alpha2, unless a parameter is fixed.
         - ``mean``, ``bias``, ``mse``, ``variance`` (mse - bias^2), ``rel_bias`` (abs(bias / true))
           and ``rel_rmse`` (sqrt(mse) / abs(true)) are over the ``n_used`` ordinary fits.
         - The means ``se``, ``ci_lower``, ``ci_upper`` and ``width``, and the share ``coverage``,
           are over the ``n_intervals`` of those that have an interval. An integer `a` has none.
         - ``failed`` and ``limit`` are the shares of all `nrep` samples that are left out.
+
+    Warns
+    -----
+    ConvergenceWarning
+        Once, if any fit failed. It counts the failures by cause.
 
     Notes
     -----
@@ -95,7 +108,7 @@ def monte_carlo(
     if it did not converge otherwise, if the moment equations have no solution, or if the sample
     is one that a model refuses, such as only zeros. All other fits are ordinary. So where those
     shares are large, the other columns describe a selected part of the samples, and should be
-    quoted with them. No warning is raised.
+    quoted with them.
 
     Examples
     --------
@@ -112,7 +125,14 @@ def monte_carlo(
         chunks = replicates.call_all(
             study, calls, counts, n_jobs=n_jobs, progress=progress, description="samples"
         )
-    values, outcomes = (np.split(np.concatenate(x), len(sizes)) for x in zip(*chunks, strict=True))
+    *parts, causes = (np.concatenate(x) for x in zip(*chunks, strict=True))
+    values, outcomes = (np.split(x, len(sizes)) for x in parts)
+    if failed := np.count_nonzero(causes):
+        warn(
+            f"{failed} of {len(causes)} samples failed, and the table describes only the others. "
+            + replicates.tally(causes),
+            ConvergenceWarning,
+        )
     with np.errstate(all="ignore"):
         tables = [_summary(study.truth, *pair) for pair in zip(values, outcomes, strict=True)]
     return pd.concat(tables, keys=sizes, names=["nobs", "parameter"])
@@ -123,7 +143,7 @@ class _Study:
     """One setting. `truth` has the true value of each quantity that is reported."""
 
     family: type[DiscreteLifetimeModel]
-    params: dict[str, float]
+    law: Distribution
     fixed: dict[str, float]
     method: str
     censoring: float
@@ -157,23 +177,29 @@ class _Study:
         if not hasattr(params, "items") or any(np.ndim(value) for _, value in params.items()):
             raise ValueError("params must be a dict with one number for each parameter.")
         check_alpha(alpha)
-        structure = make_structure(family._declared_family(), None, fixed, None)
-        fixed = dict(structure.fixed)
-        params = {**fixed, **params}
+        declared = family._declared_family()
+        structure = make_structure(declared, None, fixed, None)
+        fixed, names = dict(structure.fixed), {p.name: p.name for p in declared.parameters}
+        if SCALE in params and takes_scale(declared):
+            names[structure.main], declared = SCALE, ByScale(declared)
+        params = {**{names[name]: value for name, value in fixed.items()}, **params}
         law = family.dist(**params)
-        truth = {p.name: float(params[p.name]) for p in structure.parameters if p.name not in fixed}
+        if not fixed:
+            params = _as_fits_order_them(declared, params)
+        truth = {shown: float(params[shown]) for name, shown in names.items() if name not in fixed}
         if not truth:
             raise ValueError("Every parameter is fixed, so there is nothing to estimate.")
         if at is not None:
             truth |= {name: float(getattr(law, name)(at)) for name in _AT_A_COUNT}
-        return cls(family, params, fixed, method, float(censoring), at, alpha, truth)
+        return cls(family, law, fixed, method, float(censoring), at, alpha, truth)
 
     def checked_sizes(self, nobs: Any) -> list[int]:
         given = list(nobs) if np.iterable(nobs) else [nobs]
         sizes = [replicates.whole_number(n, "Each of nobs") for n in given]
         if not sizes or len(set(sizes)) < len(sizes):
             raise ValueError(f"nobs must list one or more different sizes, not {nobs!r}.")
-        if min(sizes) < len(self.params) - len(self.fixed) or self._failures(min(sizes)) < 1:
+        free = len(self.family.family.parameters) - len(self.fixed)
+        if min(sizes) < free or self._failures(min(sizes)) < 1:
             raise ValueError(
                 f"A sample of {min(sizes)} is too small. It needs a row for each parameter, and a "
                 "failure before the test stops."
@@ -183,22 +209,37 @@ class _Study:
     def _failures(self, n: int) -> int:
         return round((1 - self.censoring) * n)
 
-    def __call__(self, n: int, generator: np.random.Generator, count: int) -> tuple[Array, Array]:
-        """Give estimates, errors and ends by replicate and quantity, and how each fit ended."""
+    def __call__(self, n: int, generator: np.random.Generator, count: int) -> tuple[Array, ...]:
+        """Give estimates, errors and ends by replicate and quantity, outcomes, and their causes."""
         values = np.full((count, len(self.truth), len(natural.COLUMNS)), np.nan)
-        outcomes, law = np.full(count, _FAILED), self.family.dist(**self.params)
+        outcomes, causes = np.full(count, _FAILED), np.full(count, "", dtype=object)
         with np.errstate(all="ignore"):
             for i in range(count):
-                y = law.rvs(n, random_state=generator)
+                y = self.law.rvs(n, random_state=generator)
                 try:
                     fit = self._fit(y)
-                except ValueError:  # a sample that no model takes
+                except ValueError as error:
+                    causes[i] = self._refusal(y, error)
                     continue
                 if fit.estimate.boundary is not None:
                     outcomes[i] = _LIMIT
                 elif fit.estimate.converged:
                     outcomes[i], values[i] = _ORDINARY, self._quantities(fit)
-        return values, outcomes
+                else:
+                    causes[i] = _UNSOLVED[self.method]
+        return values, outcomes, causes
+
+    def _refusal(self, y: Array, error: ValueError) -> str:
+        """Word why a model refuses a sample, alike for all samples with that fault."""
+        last = np.sort(y)[self._failures(len(y)) - 1]
+        if last + (last < y.max()) > LARGEST_COUNT:
+            return (
+                "a count was above 1e12, the largest that a model takes. Choose shorter lives, "
+                "or stop the test earlier with censoring=."
+            )
+        if not y.any():
+            return "every count was zero."
+        return f"the fit was refused: {error}"
 
     def _fit(self, y: Array) -> Fit:
         status = None
@@ -215,10 +256,31 @@ class _Study:
         row = natural.one_row(fit, None, natural.mean_row(fit))
         table = natural.natural_params(fit, row, self.alpha)
         lines = dict(zip(table.index, table.to_numpy(), strict=True))
+        if SCALE in self.truth and SCALE not in lines:  # another link is the family's default
+            log_s = log_scale(fit.structure.family, fit.working(row, 1))
+            se, z = fit.standard_errors(fit.gradient(log_s, row)[0]), fit.critical_value(self.alpha)
+            lines[SCALE] = np.exp(value_of(log_s)) * np.r_[1, se, np.exp(-z * se), np.exp(z * se)]
         for name in _AT_A_COUNT if self.at is not None else ():
             found = get_prediction(fit, row, Target(name, np.array([self.at], float)), None)
             lines[name] = np.r_[found.predicted, found.se, found.conf_int(self.alpha)[0]]
         return np.array([lines[name] for name in self.truth])
+
+
+def _as_fits_order_them(declared: Family, params: Mapping[str, float]) -> Mapping[str, float]:
+    """Give the natural values that a fit reports, among those of one law."""
+    family, values = declared, {p.name: p._checked(params[p.name]) for p in declared.parameters}
+    if isinstance(declared, ByScale):
+        family, values = declared.family, dict(declared.original(values))
+    ordered = family._relabelled(values)
+    if all(ordered[name] is values[name] for name in values):
+        return params
+    # A value that only changes places keeps its digits.
+    given = {id(values[name]): params[name] for name in values if name in params}
+    moved: dict[str, Any] = {
+        p.name: given.get(id(ordered[p.name]), p._to_natural(ordered[p.name]))
+        for p in family.parameters
+    }
+    return moved if family is declared else {**moved, SCALE: np.exp(log_scale(family, ordered))}
 
 
 def _is_count(value: Any) -> bool:

@@ -1,8 +1,11 @@
+from contextlib import nullcontext
+
 import joblib
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import dlreg
 from dlreg._inference import replicates
@@ -39,7 +42,8 @@ def test_every_column_against_the_closed_form_of_a_poisson_mean():
         "n_used": len(used),
         "n_intervals": len(used),
     }
-    table = dlreg.monte_carlo(dlreg.Poisson, {"mu": 0.4}, [5], 90, alpha=0.2, rng=3)
+    with pytest.warns(ConvergenceWarning, match=f"In {90 - len(used)}, every count was zero"):
+        table = dlreg.monte_carlo(dlreg.Poisson, {"mu": 0.4}, [5], 90, alpha=0.2, rng=3)
     assert expected["failed"] > 0
     assert table.loc[(5, "mu")].to_dict() == pytest.approx(expected, rel=1e-4)
 
@@ -62,7 +66,9 @@ def test_type2_censoring_and_quantities_at_a_count():
 def test_underdispersed_samples_are_counted(method, column):
     true = {"mu": 3.0, "alpha": 0.05}
     share = np.mean([y.var() <= y.mean() for y in samples(dlreg.NB.dist(**true), 21, 20, 0)])
-    table = dlreg.monte_carlo(dlreg.NB, true, 21, 20, method=method, rng=0)
+    fails = column == "failed"
+    with pytest.warns(ConvergenceWarning, match="no solution") if fails else nullcontext():
+        table = dlreg.monte_carlo(dlreg.NB, true, 21, 20, method=method, rng=0)
     assert 0 < share < 1
     assert list(table[column]) == list(table.failed + table.limit) == [share] * 2
     assert list(table.n_used) == [round(20 * (1 - share))] * 2
@@ -92,6 +98,46 @@ def test_published_settings_recover_the_truth_in_large_samples(family, true, opt
     table = dlreg.monte_carlo(family, true, 5000, 4, rng=0, **options).loc[5000]
     assert list(table.index[: len(true)]) == list(true)
     assert (table.bias.abs() < 2 * table.se).all()
+
+
+def test_counts_past_the_limit_are_named_in_one_warning():
+    true = {"sigma": 1e6, "alpha": 0.3}
+    count = sum(y.max() > 1e12 for y in samples(dlreg.DIW.dist(**true), 30, 25, 0))
+    with pytest.warns(ConvergenceWarning, match=f"In {count}, a count was above 1e12") as caught:
+        table = dlreg.monte_carlo(dlreg.DIW, true, 30, 25, rng=0)
+    assert len(caught) == 1
+    assert list(table.failed) == [count / 25] * 2
+
+
+@pytest.mark.parametrize(
+    ("family", "true"),
+    [(dlreg.DW, {"scale": 1e6, "alpha": 3}), (dlreg.DMW2, {"scale": 9, "alpha": 1, "delta": 0.1})],
+)
+def test_scale_is_reported_in_place_of_p(family, true):
+    (y,) = samples(family.dist(**true), 2000, 1, 0)
+    expected = family(y, links={"p": "scale"}).fit().natural_params().loc[list(true)]
+    table = dlreg.monte_carlo(family, true, 2000, 1, rng=0).loc[2000]
+    assert table["true"].to_dict() == true
+    np.testing.assert_allclose(table[["mean", "se", "ci_lower", "ci_upper"]], expected, rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("first", "expected"),
+    [({"p": np.exp(-1e-3)}, 0.8), ({"scale": 10}, (-np.log(0.8)) ** (-1 / 0.4))],
+)
+def test_true_values_are_in_the_order_of_the_fits(first, expected):
+    table = dlreg.monte_carlo(
+        dlreg.DAW, first | {"alpha": 3, "p2": 0.8, "alpha2": 0.4}, 3000, 2, rng=0
+    )
+    np.testing.assert_allclose(table["true"], [expected, 0.4, np.exp(-1e-3), 3], rtol=1e-13)
+    assert (table.bias.abs() < 3 * table.se).all()
+
+
+def test_a_fixed_parameter_keeps_the_factors_in_place():
+    true = {"p": 0.999, "p2": 0.8, "alpha2": 0.4}
+    table = dlreg.monte_carlo(dlreg.DAW, true, 3000, 2, fixed={"alpha": 3}, rng=0).loc[3000]
+    assert table["true"].to_dict() == true
+    assert (table.bias.abs() < 3 * table.se).all()
 
 
 def test_an_integer_has_no_interval():
