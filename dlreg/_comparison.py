@@ -148,7 +148,8 @@ def vuong_test(a: Any, b: Any, *, correction: str | None = None) -> ranking.Vuon
     ------
     ValueError
         If the rows differ, if the fitted probabilities coincide, or if one dlreg model contains
-        the other, as a zero-inflated model contains the plain one.
+        the other, as a zero-inflated model contains the plain one. Rows are paired by their
+        index, so a covariate that then has the same values in another order is refused too.
     """
     with np.errstate(all="ignore"):
         return ranking.vuong_test(ranking.Entry.of(a), ranking.Entry.of(b), correction)

@@ -18,7 +18,7 @@ from dlreg._exceptions import unknown_name, warn
 from dlreg._inference import lr
 from dlreg._inference.fit import DataRemovedError, Fit
 from dlreg._inference.nested import nesting_of
-from dlreg._inference.same_rows import Outcomes, matching_rows
+from dlreg._inference.same_rows import Covariates, Outcomes, check_same_order, matching_rows
 from dlreg._numerics.jets import Array
 
 _UNCONVERGED = "The fit did not converge."
@@ -36,6 +36,7 @@ class Entry:
     k: int
     outcomes: Outcomes
     row_terms: Callable[[], Array]
+    covariates: Callable[[], Covariates]
     converged: bool
     fit: Fit | None = None
     remarks: tuple[str, ...] = ()
@@ -54,6 +55,7 @@ class Entry:
             fit.parameter_count,
             Outcomes.of_fit(fit),
             lambda: row_log_likelihoods(fit.problem, estimate.params, estimate.integer),
+            lambda: Covariates.of_fit(fit),
             estimate.converged,
             fit,
         )
@@ -100,6 +102,15 @@ def _foreign(result: Any) -> Entry:
             raise ValueError(f"{name} gives no log-likelihood by row. Fit dlreg's with zero=.")
         return model.loglikeobs(params)
 
+    def covariates() -> Covariates:
+        main_names = model.exog_names[getattr(model, "k_inflate", 0) :]
+        used = dict(zip(main_names, np.transpose(model.exog), strict=False))
+        frame = getattr(model.data, "frame", None)
+        is_whole = isinstance(frame, pd.DataFrame) and frame.index.equals(index)
+        return Covariates(used, frame if is_whole else None)
+
+    # As in its own AIC, what a constraint or an L1 penalty holds is not estimated.
+    k = int(getattr(result, "nnz_params", len(params)) - getattr(result, "k_constr", 0))
     labels = model.data.row_labels
     index = labels if labels is not None and len(labels) == len(y) else pd.RangeIndex(len(y))
     first = np.full(len(y), getattr(model, "trunc", -1) + 1.0)
@@ -109,9 +120,10 @@ def _foreign(result: Any) -> Entry:
         name,
         f"statsmodels {name}" + (f"({formula})" if isinstance(formula, str) else ""),
         float(result.llf if weights is None else weights @ row_terms()),
-        len(params),
+        k,
         Outcomes.of(Observations(y, y + 1, first, weights=weights), index),
         row_terms,
+        covariates,
         bool(np.all(report.get("converged", getattr(result, "converged", True)))),
     )
 
@@ -185,6 +197,7 @@ def vuong_test(a: Entry, b: Entry, correction: str | None) -> VuongTestResult:
     if correction not in penalties:
         raise ValueError(unknown_name("correction", correction, ["aic", "bic"]))
     rows = matching_rows(a.outcomes, b.outcomes, names)
+    check_same_order(a.covariates(), b.covariates(), (a.outcomes.positions, rows), names)
     if a.fit is not None and b.fit is not None:
         small, large = lr.paired(a.fit, b.fit)
         if a.k != b.k and not nesting_of(small.problem, large.problem, small.estimate).obstacle:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -73,6 +75,61 @@ def matching_rows(a: Outcomes, b: Outcomes, names: tuple[str, str]) -> Array:
                 "with the same censoring, truncation and weights."
             )
     return b.positions[order]
+
+
+@dataclass(frozen=True, eq=False)
+class Covariates:
+    """Columns by name: those that a fit uses, and all that its data had."""
+
+    used: Mapping[Hashable, Any]
+    data: pd.DataFrame | None
+
+    @classmethod
+    def of_fit(cls, fit: Fit) -> Covariates:
+        sample = fit.sample
+        used: dict[Hashable, Any] = {}
+        for name, columns in sample.design.columns.items():
+            used.update(zip(columns, sample.matrices[name].T, strict=True))
+        for name in ("exposure", "offset"):
+            if getattr(sample, name) is not None:
+                used[name] = getattr(sample, name)
+        if sample.frame is not None:
+            used.update(sample.frame.items())
+        return cls(used, sample.source_frame())
+
+    def get(self, name: Hashable) -> Array | None:
+        """Give the one column of this name, if there is one."""
+        column = self.used.get(name, None if self.data is None else self.data.get(name))
+        return np.asarray(column) if np.ndim(column) == 1 else None
+
+
+def check_same_order(
+    a: Covariates, b: Covariates, rows: tuple[Array, Array], names: tuple[str, str]
+) -> None:
+    """Refuse to pair `rows` if a covariate shows that the two data are sorted differently."""
+    for name in {**a.used, **b.used}:
+        own, other = a.get(name), b.get(name)
+        if own is not None and other is not None and _is_reordered(own[rows[0]], other[rows[1]]):
+            raise ValueError(
+                f"{names[0]} and {names[1]} have the same values of {name!r} in another order, so "
+                "their rows cannot be paired. Fit both to one frame, or sort without resetting "
+                "the index. If the two columns are different variables, rename one."
+            )
+
+
+def _is_reordered(own: Array, other: Array) -> bool:
+    if own.dtype.kind in "biuf" and other.dtype.kind in "biuf":
+        both = np.array([own, other], dtype=float)
+    else:
+        labels = np.concatenate([own.astype(object), other.astype(object)])
+        both = pd.factorize(labels)[0].reshape(2, -1).astype(float)
+    # A centred column or a spline is rounded differently in another order.
+    rounding = 1e-12 * np.abs(both).max(initial=0.0, where=np.isfinite(both))
+
+    def agree(pair: Array) -> bool:
+        return np.allclose(pair[0], pair[1], rtol=0, atol=rounding, equal_nan=True)
+
+    return not agree(both) and agree(np.sort(both))
 
 
 def _order_by_label(a: Outcomes, b: Outcomes) -> Array | None:

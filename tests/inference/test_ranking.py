@@ -97,3 +97,37 @@ def test_vuong_refuses_nested_and_equal_models():
         dlreg.vuong_test(fit("NB"), fit("Poisson"))
     with pytest.raises(ValueError, match="same probabilities"):
         dlreg.vuong_test(fit("DW"), fit("DW", links={"p": "loglog"}))
+
+
+def test_held_coefficients_of_statsmodels_are_not_counted():
+    poisson = smf.poisson("y ~ x + w", DATA)
+    for foreign in (
+        poisson.fit_constrained("w = 0", disp=0),
+        smf.glm("y ~ x + w", DATA, family=sm.families.Poisson()).fit_constrained("w = 0"),
+        poisson.fit_regularized(alpha=[0, 0, 500], disp=0),
+    ):
+        table = dlreg.compare(foreign, fit("Poisson"))
+        assert list(table.k) == [2, 2]
+        np.testing.assert_allclose(table.aic, foreign.aic, atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    "second",
+    [
+        lambda data: fit("DW", data=data),
+        lambda data: fit("DW", "y ~ 1", data),
+        lambda data: dlreg.DW(data.y, sm.add_constant(data.x)).fit(),
+        lambda data: smf.negativebinomial("y ~ x", data).fit(disp=0),
+        lambda data: sm.ZeroInflatedPoisson(data.y, sm.add_constant(data.x)).fit(disp=0),
+    ],
+)
+def test_vuong_refuses_frames_that_are_sorted_differently(second):
+    one, other = DATA.sort_values(["y", "x"]), DATA.sort_values(["y", "w"])
+    first = fit("Poisson", data=one.reset_index(drop=True))
+    reordered = second(other.reset_index(drop=True))
+    with pytest.raises(ValueError, match="'x' in another order"):
+        dlreg.vuong_test(first, reordered)
+    assert len(dlreg.compare(first, reordered)) == 2
+    expected = dlreg.vuong_test(first, second(one.reset_index(drop=True))).statistic
+    by_label = dlreg.vuong_test(fit("Poisson", data=one), second(other))
+    assert by_label.statistic == pytest.approx(expected, abs=1e-4)
