@@ -37,7 +37,22 @@ _R_FUNCTIONS = {
     "strata": "Give a shape its own terms with formulas=.",
     "cluster": "Fit with cov_type='cluster'.",
     "Surv": "The response is the count alone. Pass status= or endog_upper= to from_formula.",
+    "poly": "Write the powers, as in {x} + I({x}**2).",
+    "ns": "Write cr({x}, df=4, constraints='center').",
+    "s": "Write a spline with fixed degrees of freedom, such as bs({x}, df=4).",
+    "relevel": "Write C({x}, Treatment(level)).",
+    "cut": "Write pd.cut, with pandas imported.",
+    "ifelse": "Write np.where.",
+    "pmin": "Write np.minimum.",
+    "pmax": "Write np.maximum.",
+    "ceiling": "Write np.ceil.",
+    "sd": "Write np.std({x}, ddof=1).",
+    "var": "Write np.var({x}, ddof=1).",
+    "choose": "Import comb from scipy.special.",
+    "identity": "Write I({x}).",
 }
+# With the ufuncs, these do in numpy what their names suggest. Others, such as np.poly, do not.
+_NUMPY_FUNCTIONS = ("mean", "median", "std", "quantile", "cumsum", "cumprod", "where", "clip")
 
 
 def capture_environment(
@@ -62,6 +77,15 @@ def capture_environment(
     if eval_env == -1:
         return patsy.EvalEnvironment([{}])
     return patsy.EvalEnvironment.capture(int(eval_env), reference=depth + 2)
+
+
+def _function_hint(name: str, argument: str) -> str:
+    """Say what to write for a function that a formula does not know."""
+    if name in _R_FUNCTIONS:
+        return _R_FUNCTIONS[name].format(x=argument)
+    if name in _NUMPY_FUNCTIONS or isinstance(vars(np).get(name), np.ufunc):
+        return f"Write np.{name}."
+    return "Define or import it first."
 
 
 @lru_cache(maxsize=512)
@@ -325,8 +349,7 @@ class _Resolver(ast.NodeTransformer):
         elif not isinstance(node.func, ast.Name) or name in self.bound:
             node.func = self.visit(node.func)
         elif function is _ABSENT:
-            hint = f"Write np.{name}." if hasattr(np, name) else "Define or import it first."
-            hint = _R_FUNCTIONS.get(name, hint)
+            hint = _function_hint(name, ast.unparse(node.args[0]) if node.args else "x")
             raise ValueError(f"The term {self.code} calls the unknown function {name!r}. {hint}")
         else:
             node.func = self._placeholder(self.constants, "constant", (name, function))

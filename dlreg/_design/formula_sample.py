@@ -44,6 +44,10 @@ from .table import Table
 from .terms import build_matrix, plan_terms
 from .variables import describe_variables, variable_frame
 
+_READS_GAPS = re.compile(
+    r"\b(fillna|[bf]fill|interpolate|combine_first|nan_to_num|isnan|(is|not)(na|null))\s*\("
+)
+
 
 @dataclass(frozen=True)
 class _Formula:
@@ -133,6 +137,8 @@ def sample_from_formula(
     # Rows with a missing input go before any expression sees them.
     gaps = {f"Column {name!r}": column.missing for name, column in scope.columns.items()}
     rows = complete_rows({**gaps, **option_gaps(options, given)}, missing, table.index)
+    for expression in (response, *(expression for expression, _ in expressions.values())):
+        _warn_of_idle_filling(expression, scope.columns)
     table, options = table.keep(rows), take_rows(options, rows)
     columns = {name: column.take(rows) for name, column in scope.columns.items()}
     index = table.index
@@ -186,6 +192,16 @@ def sample_from_formula(
         frame=variable_frame({n: _tidy(columns[n].take(rows)) for n in variables}, table.index),
         formula=formula,
     )
+
+
+def _warn_of_idle_filling(expression: Expression, columns: Mapping[str, Column]) -> None:
+    """Warn if a term is meant to handle missing values, which it never sees."""
+    gaps = [name for name in expression.variables if columns[name].missing is not None]
+    if gaps and _READS_GAPS.search(expression.name):
+        warn(
+            f"The rows in which {gaps[0]!r} is missing are dropped before {expression.name} is "
+            "computed. To keep them, make that term a column of the data first."
+        )
 
 
 def _warn_of_gaps(

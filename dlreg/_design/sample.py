@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dlreg._exceptions import warn
+
 from .columns import read_column
 from .design import Design
 from .messages import refuse_rows
@@ -71,6 +73,8 @@ class Sample:
                 return [column.array for _, column in groups.items()]
         if isinstance(groups, pd.DataFrame):
             return [column for _, column in groups.items()]
+        if isinstance(groups, pd.MultiIndex):
+            return [groups.get_level_values(level).array for level in range(groups.nlevels)]
         if isinstance(groups, (str, pd.Series)):
             return [groups]
         if isinstance(groups, (list, tuple)) and len(groups) < len(self.index):
@@ -89,6 +93,11 @@ class Sample:
         codes = pd.factorize(column.values)[0]
         if np.ptp(codes if self.weights is None else codes[self.weights > 0]) == 0:
             raise ValueError(f"{what} has only one group. Clustering needs at least two.")
+        if np.bincount(codes, self.weights).max() <= 1 and codes.max() + 1 == len(codes):
+            warn(
+                f"{what} puts every row in a cluster of its own, which treats the rows as "
+                "independent. Give the variable that related rows share."
+            )
         return codes
 
     def source_frame(self) -> pd.DataFrame | None:

@@ -96,3 +96,25 @@ def test_habits_from_r_are_refused_with_their_translation(df, formula, remedy):
 def test_a_logical_or_works_inside_i(df):
     sample = build("y ~ I((w > 2) | (x > 2))", df)
     assert_array_equal(sample.matrices["p"][:, 1], (df.w > 2) | (df.x > 2))
+
+
+@pytest.mark.parametrize(
+    ("term", "hint"),
+    [
+        ("poly(x, 2)", r"x \+ I\(x\*\*2\)"),
+        ("choose(x, 2)", "comb"),
+        ("var(x)", "ddof=1"),
+        ("identity(x)", r"I\(x\)"),
+        ("matrix(x)", "Define or import"),
+        ("log(x)", "Write np.log"),
+    ],
+)
+def test_an_r_function_is_sent_to_numpy_only_if_it_means_the_same(df, term, hint):
+    with pytest.raises(ValueError, match=hint):
+        build(f"y ~ {term}", df, eval_env=-1)
+
+
+def test_a_term_that_fills_gaps_is_told_that_it_sees_none(df):
+    with pytest.warns(UserWarning, match="dropped before x.fillna"):
+        sample = build("y ~ x.fillna(0)", df.assign(x=df.x.mask(np.arange(len(df)) == 2)))
+    assert len(sample.y) == len(df) - 1

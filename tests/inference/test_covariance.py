@@ -270,3 +270,15 @@ def test_refusals_come_before_the_fit(kind, options, model_options, message, mon
     monkeypatch.setattr(base, "search", None)
     with pytest.raises(ValueError, match=message):
         fit(table(), kind, options, **model_options)
+
+
+def test_a_multiindex_gives_two_way_clusters(panel):
+    groups = pd.MultiIndex.from_frame(panel[["firm", "year"]])
+    by_index = fit(panel, "cluster", {"groups": groups}, "y ~ x")
+    assert_allclose(by_index.bse, fit(panel, "cluster", {"groups": ["firm", "year"]}, "y ~ x").bse)
+
+
+def test_clusters_of_one_row_are_announced(panel):
+    with pytest.warns(UserWarning, match="cluster of its own"):
+        single = fit(panel, "cluster", {"groups": panel.index}, "y ~ x")
+    assert_allclose(single.bse, fit(panel, "HC1", None, "y ~ x").bse)
