@@ -83,8 +83,11 @@ def finish(ax: Axes, xlabel: str, ylabel: str) -> Figure:
     """Label the axes, and put any legend above them, where it hides nothing."""
     ax.set(xlabel=xlabel, ylabel=ylabel)
     ax.spines[["top", "right"]].set_visible(False)
+    # Matplotlib's versions disagree on whether this can be None.
+    parent: Any = ax.figure
+    _move_multiplier(ax)
     if labels := ax.get_legend_handles_labels()[1]:
-        width = ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi
+        width = ax.get_position().width * parent.bbox.width / parent.dpi
         ax.legend(
             loc="lower left",
             bbox_to_anchor=(0, 1),
@@ -94,7 +97,14 @@ def finish(ax: Axes, xlabel: str, ylabel: str) -> Figure:
             borderaxespad=0.2,
             columnspacing=1.2,
         )
-    return ax.figure.figure
+    return parent.figure
+
+
+def _move_multiplier(ax: Axes) -> None:
+    """Put the y axis's multiplier, such as 1e-6, over its ticks and out of the legend's way."""
+    if ax.yaxis.get_ticks_position() != "right":
+        ax.yaxis.get_offset_text().set(horizontalalignment="right", x=-0.015)
+        ax.yaxis.OFFSETTEXTPAD = 7
 
 
 def _legend_columns(labels: list[str], inches: float) -> int:

@@ -65,3 +65,13 @@ def test_a_narrow_distribution_far_from_zero_fills_the_axes():
 def test_a_fitted_distribution_is_named_after_its_family():
     d = dlreg.Geometric.from_formula("y ~ 1", {"y": [0, 1, 2]}).fit().get_distribution({"y": [0]})
     assert_allclose(line(plots.distribution(d, "hazard"), "Geometric fit")[1], 0.5)
+
+
+def test_the_legend_clears_the_multiplier_of_the_axis():
+    figure = plots.distribution(dlreg.Geometric.dist(1 - 1e-7))
+    figure.canvas.draw()
+    ax = figure.axes[0]
+    multiplier = ax.yaxis.get_offset_text()
+    assert multiplier.get_text()
+    assert not multiplier.get_window_extent().overlaps(ax.get_legend().get_window_extent())
+    assert figure.bbox.contains(*multiplier.get_window_extent().min)
