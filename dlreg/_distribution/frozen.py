@@ -216,11 +216,18 @@ class Distribution:
         ndarray or float
             The sum of ``func(k) * pmf(k)``.
 
+        Warns
+        -----
+        RuntimeWarning
+            If `func` is seen not to be smooth where the sum is not taken term by term.
+
         Notes
         -----
-        Every count within 1,024 of the median is visited. Further out, stretches on which the
-        terms look smooth are summed from a sample, which can miss an isolated spike in `func`.
-        Select single counts with `lb` and `ub` instead.
+        Up to 4,194,304 counts that hold the bulk of the mass are summed term by term, so `func`
+        may be anything there. An array of more than 8 distributions shares 33,554,432 counts,
+        but each gets 2,048 or more. The rest is summed from a sample, which needs a `func` that
+        is smooth but for one step. A narrow spike out there can go unseen, without a warning:
+        select such counts with `lb` and `ub` instead.
         """
         lower = 0.0 if lb is None else as_numbers(lb, "lb")
         upper = np.inf if ub is None else as_numbers(ub, "ub")
@@ -255,7 +262,8 @@ def running_sum(function: Callable[[Law, Any], Any], law: Law, k: Any, *, diverg
     least, greatest = law.support()
     count = np.minimum(np.floor(as_numbers(k, "k")), greatest) - least + 1
     endless = diverges & (count == np.inf)
-    total = series(lambda y, part: function(part, y), [law], least, np.where(endless, 0.0, count))
+    count = np.where(endless, 0.0, count)
+    total = series(lambda y, part: function(part, y), [law], least, count, over=law)
     return total + np.where(endless, np.inf, 0.0)
 
 

@@ -134,12 +134,13 @@ def mass_sum(
     upper: Any = np.inf,
     skip: Any = False,
     parity: int | None = None,
-    visit: int = 0,
+    log_unit: Any = 0.0,
+    beside: Any = 0.0,
 ) -> Number:
     """Sum ``term(y, log P(Y = y), *operands)`` over the support from `lower` to `upper`.
 
     Counts without mass add nothing. Rows marked by `skip` give zero. A `parity` of 0 or 1
-    keeps the even or the odd counts only. For `visit`, see `series`.
+    keeps the even or the odd counts only. For `log_unit` and `beside`, see `series`.
     """
 
     def summand(y: Any, law: Law, *operands: Operand) -> Number:
@@ -159,8 +160,9 @@ def mass_sum(
     early = np.where(centre >= HUGE_COUNT, np.floor(below / 2), 0.0)
     first = lower if parity is None else lower + (lower + parity) % 2
     runs = (centre, above, step), (centre - step, below - early, -step), (first, early, step)
+    scales = {"log_unit": log_unit, "beside": beside}
     return sum(
-        series(summand, [law, *operands], start, count, step=stride, visit=visit)
+        series(summand, [law, *operands], start, count, step=stride, over=law, **scales)
         for start, count, stride in runs
     )
 

@@ -3,6 +3,7 @@
 A sum marches away from its start through panels that double in length, until what remains is
 negligible or falls as a power, which sums in closed form. Then the panels that were not smooth
 enough are halved, down to single integers if need be. Terms are evaluated at integers only.
+A sum over a law is also held to the law's mass, so that it passes no peak (`coverage.py`).
 """
 
 from __future__ import annotations
@@ -23,9 +24,11 @@ from dlreg._distribution.blocks import (
     shared,
     taken,
 )
+from dlreg._distribution.coverage import Coverage
 from dlreg._distribution.panels import EXACT_LEVEL, NODES, panel_rule
 from dlreg._exceptions import warn
 from dlreg._numerics.jets import Array, Jet, Number, order_of, value_of
+from dlreg.families._law import Law
 
 # Shares of the sum: a panel's estimated error, a tail that is dropped, and what earns a warning.
 _TOLERANCE = 5e-10
@@ -47,29 +50,37 @@ def series(
     count: Any,
     *,
     step: int = 1,
-    visit: int = 0,
+    over: Law | None = None,
+    log_unit: Any = 0.0,
+    beside: Any = 0.0,
 ) -> Number:
     """Sum ``term(y, *operands)`` over `count` integers y, from `start` in steps of `step`.
 
-    All arguments broadcast, and `count` may be infinite. The largest terms should lie near
-    `start`, or be reached without crossing terms that underflow. A row with a NaN gives NaN.
-    The first `visit` terms are all evaluated, however smooth they look.
+    All arguments broadcast, and `count` may be infinite. A row with a NaN gives NaN.
+    Terms that peak where a law has its mass must name it as `over`. The sum then finds all of that
+    mass, measured in units of ``exp(log_unit)``, or warns. Other terms must have no narrow peak
+    away from `start`. If the sum is part of a larger one, `beside` is the magnitude of the rest.
     """
-    shape = common_shape(*operands, start, count)
+    shape = common_shape(*operands, start, count, log_unit, beside)
     parts = _Parts(numbers_in(operands))
     sums = np.zeros((parts.count, math.prod(shape)))
     missing = np.broadcast_to(is_missing(*operands, start, count), shape).reshape(-1)
     sums[:, missing] = np.nan
     needed = np.flatnonzero(np.broadcast_to(count > 0, shape).reshape(-1) & ~missing)
     flat = flattened([shared(start), shared(count), *operands], shape)
+    runs = None if over is None else [*flat[:2], *flattened([over.plain(), log_unit], shape)]
+    sizes = np.broadcast_to(beside, shape).reshape(-1)
     doubt = 0.0
     with np.errstate(all="ignore"):
         for first in range(0, len(needed), BLOCK):
             rows = needed[first : first + BLOCK]
-            block = _Summation(term, taken(flat, rows), step, visit, parts, len(rows))
+            coverage = None if runs is None else Coverage(taken(runs, rows), step)
+            block = _Summation(term, taken(flat, rows), step, coverage, parts, sizes[rows])
             block.refine(block.march())
             sums[:, rows] = block.sums
             doubt = np.fmax.reduce(block.error / block.size, initial=doubt)
+            missed = np.abs(block.missed[np.isfinite(block.size)])
+            doubt = np.fmax.reduce(missed, initial=doubt)
     if doubt > _DOUBTFUL:
         warn(
             f"A sum over the support may be off by a share of {doubt:.0e}: its terms are too rough "
@@ -110,6 +121,9 @@ class _Panels(NamedTuple):
     offsets: Array
     sums: Array
     errors: Array
+    # The mass that each finds, and whether it must be halved to find more.
+    found: Array
+    blind: Array
 
     def where(self, key: Any) -> _Panels:
         return _Panels(self.level, *(np.asarray(field)[..., key] for field in self[1:]))
@@ -123,18 +137,21 @@ class _Summation:
         term: Callable[..., Number],
         flat: list[Operand],
         step: int,
-        visit: int,
+        coverage: Coverage | None,
         parts: _Parts,
-        n: int,
+        beside: Array,
     ) -> None:
         self.term, self.flat, self.parts = term, flat, parts
-        self.step, self.visit = step, visit
+        self.step, self.coverage = step, coverage
+        n = len(beside)
         self.count = np.broadcast_to(flat[1], n)
         self.bounded = bool(np.isfinite(flat[1]).any())
         self.sums = np.zeros((parts.count, n))
         # The sum of the panels' magnitudes, against which errors are measured.
-        self.size = np.zeros(n)
+        self.size = beside.astype(float)
         self.error = np.zeros(n)
+        # The mass of the stretch that was marched, less what its panels found.
+        self.missed = np.zeros(n)
 
     def _terms(self, rows: Array, offsets: Array) -> Number:
         """Evaluate a column of offsets for each row. Those past the end repeat the last term."""
@@ -167,11 +184,27 @@ class _Summation:
                 if index == 0:
                     errors[:, chunk] = np.abs(weighted[:, 1]) + np.abs(weighted[:, 2])
                     last[:, chunk] = part[:, -1]
-        if self.bounded or self.visit:
+        if self.bounded:
             count, reach = self.count[rows], nodes[:, -1:]
             cut = (count <= starts + reach) & (count < 2.0**53)
-            errors[(starts < count) & (reach >= NODES) & (cut | (starts < self.visit))] = np.inf
+            errors[(starts < count) & (reach >= NODES) & cut] = np.inf
         return sums, errors, last
+
+    def _audit(self, rows: Array, levels: Sequence[int], starts: Array) -> tuple[Array, Array]:
+        """Give the mass that panels find, and which are blind to some, by level and row."""
+        found = np.zeros((len(levels), len(rows)))
+        blind = np.zeros(found.shape, dtype=bool)
+        if self.coverage is None:
+            return found, blind
+        nodes, weights = map(np.array, zip(*map(panel_rule, levels), strict=True))
+        width = max(_TERMS_AT_ONCE // nodes.size, 1)
+        for first in range(0, len(rows), width):
+            chunk = slice(first, first + width)
+            offsets = (starts if starts.shape[1] == 1 else starts[:, chunk])[:, None]
+            found[:, chunk], blind[:, chunk] = self.coverage.audit(
+                rows[chunk], offsets + nodes[:, :, None], weights[:, 0], self.size[rows[chunk]]
+            )
+        return found, blind & (np.array(levels) > EXACT_LEVEL)[:, None]
 
     def march(self) -> list[_Panels]:
         """Sum each row as far as it matters, and give the panels that may need halving."""
@@ -184,15 +217,21 @@ class _Summation:
             starts = np.where(index == 0, 0.0, 2.0 ** np.array(levels))[:, None]
             sums, errors, last = self._panels(rows, levels, starts)
             self.size[rows] += np.abs(sums[0]).sum(axis=0)
-            suspect = errors > _TOLERANCE * self.size[rows]
+            found, blind = self._audit(rows, levels, starts)
+            suspect = (errors > _TOLERANCE * self.size[rows]) | blind
+            if self.coverage is not None:
+                self.missed[rows] -= np.where(suspect, 0.0, found).sum(axis=0)
             # A rough estimate can be far too large, so it joins the sum only once it is accepted.
             self.sums[:, rows] += np.where(suspect, 0.0, sums).sum(axis=1)
             for at in np.flatnonzero(suspect.any(axis=1)):
                 offsets = np.broadcast_to(starts[at], len(rows))
-                panels = _Panels(levels[at], rows, offsets, sums[:, at], errors[at])
-                rough.append(panels.where(suspect[at]))
-            if 2 * starts[-1, 0] >= self.visit:
-                rows = rows[~self._finish(rows, levels[-1] + 1, sums[:, -3:], last[-1])]
+                estimates = sums[:, at], errors[at], found[at], blind[at]
+                rough.append(_Panels(levels[at], rows, offsets, *estimates).where(suspect[at]))
+            finished = self._finish(rows, levels[-1] + 1, sums[:, -3:], last[-1])
+            if self.coverage is not None and finished.any():
+                ended = rows[finished]
+                self.missed[ended] += self.coverage.between(ended, 0.0, 2.0 ** (levels[-1] + 1))
+            rows = rows[~finished]
             done += stride
         return rough
 
@@ -204,6 +243,9 @@ class _Summation:
             return finished
         endless = ~finished & (count == np.inf)
         faded = (np.abs(last) * reach <= _NEGLIGIBLE * size) & (endless | ~finished & (size > 0))
+        if self.coverage is not None and level < _LAST_LEVEL:
+            settled = self.coverage.is_settled(rows, reach, size)
+            endless, faded = endless & settled, faded & settled
         if faded.any():
             ahead, distances = self._probe(rows[faded], reach)
             finished[faded] = ~(ahead > _NEGLIGIBLE * size[faded] / distances).any(axis=0)
@@ -253,10 +295,11 @@ class _Summation:
         halvings = np.zeros(n)
         while pending:
             panels = pending.pop()
-            rough = panels.errors > _TOLERANCE * self.size[panels.rows]
+            rough = (panels.errors > _TOLERANCE * self.size[panels.rows]) | panels.blind
             spent = (halvings[panels.rows] > _MAX_HALVINGS) & np.isfinite(panels.errors)
             accepted, panels = panels.where(~rough | spent), panels.where(rough & ~spent)
             np.add.at(self.error, accepted.rows, accepted.errors)
+            np.subtract.at(self.missed, accepted.rows, accepted.found)
             for total, part in zip(self.sums, accepted.sums, strict=True):
                 np.add.at(total, accepted.rows, part)
             if len(panels.rows) > BLOCK:
@@ -271,4 +314,5 @@ class _Summation:
             self.size += np.bincount(rows, np.abs(sums[0]).sum(axis=0) - np.abs(panels.sums[0]), n)
             offsets = np.concatenate([panels.offsets, panels.offsets + 2.0**level])
             sums = sums.reshape(len(sums), -1)
-            pending.append(_Panels(level, np.tile(rows, 2), offsets, sums, errors.reshape(-1)))
+            checks = (x.reshape(-1) for x in (errors, *self._audit(rows, [level] * 2, starts)))
+            pending.append(_Panels(level, np.tile(rows, 2), offsets, sums, *checks))
