@@ -15,6 +15,7 @@ from dlreg._numerics.jets import Array
 
 # A rung this far below the best on a sample will not win on all rows.
 MARGIN = 5.0
+_SCATTERED = 24
 
 
 def simple_fit(surface: Surface, origin: Array) -> Array:
@@ -71,6 +72,31 @@ def summits_of(surface: Surface, ladders: Sequence[Ladder]) -> list[Summit]:
     if surface.structure.integer is not None:
         summits, ends = _refine_integers(surface, summits), _refine_integers(surface, ends)
     return summits + ends
+
+
+def has_rough_slopes(surface: Surface) -> bool:
+    """Tell whether the main coefficients may have several peaks, which no ladder would show.
+
+    Truncation can hide the scale, and slopes that act on one of two hazards can pick their rows.
+    """
+    main = surface.bases.get(surface.structure.main)
+    competes = main is not None and main.size > 1 and surface.structure.family._has_rival_hazards
+    return surface.rows.is_truncated or competes
+
+
+def scatter(surface: Surface, origin: Array, best: float) -> list[Summit]:
+    """Climb freely from a fixed cloud of starts, and give the summit if it beats `best`."""
+    chart, generator = surface.chart, np.random.default_rng(0)
+    is_level = surface.held_mask(chart.levels)
+    noise = generator.standard_normal((_SCATTERED, chart.size))
+    starts = origin + noise * np.where(is_level, 1.5, 0.2)
+    if surface.structure.integer is not None:
+        starts[:, -1] = origin[-1]
+    summits = surface.climb(np.clip(starts, *chart.box), maxiter=60, rival=best)
+    top = max(summits, key=lambda summit: summit.value)
+    if not top.value > best + LEVEL:
+        return []
+    return [refine_integer(surface, surface.climb([top.point])[0])]
 
 
 def _refine_integers(surface: Surface, summits: Sequence[Summit]) -> list[Summit]:

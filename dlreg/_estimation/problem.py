@@ -40,6 +40,10 @@ class Observations:
     def is_censored(self) -> bool:
         return bool((self.upper != self.lower + 1).any())
 
+    @property
+    def is_truncated(self) -> bool:
+        return self.first is not None or self.end is not None
+
     def arrays(self) -> dict[str, Array]:
         """Give the arrays that are present, apart from the offsets."""
         present = ((name, getattr(self, name)) for name in _ARRAY_FIELDS)

@@ -6,10 +6,18 @@ from collections.abc import Callable
 
 import numpy as np
 
+from dlreg._estimation.approach import approach_fixed
 from dlreg._estimation.boundary import estimate_from
 from dlreg._estimation.estimate import Estimate
 from dlreg._estimation.evaluation import best_integer
-from dlreg._estimation.exploration import refine_integer, simple_fit, summits_of, walk
+from dlreg._estimation.exploration import (
+    has_rough_slopes,
+    refine_integer,
+    scatter,
+    simple_fit,
+    summits_of,
+    walk,
+)
 from dlreg._estimation.ladder import LEVEL, Ladder
 from dlreg._estimation.problem import Problem
 from dlreg._estimation.sketches import climb_from_samples, explore_sketches, is_large
@@ -51,6 +59,7 @@ def search(
             summits = [refine_integer(surface, surface.climb([point])[0])]
         else:
             summits, ladders = _explore(surface, point)
+            summits += approach_fixed(problem, surface)
         # A free climb that only ties with a rising end was on its way there.
         best = max(summits, key=lambda summit: summit.value + 0.1 * LEVEL * bool(summit.held))
         if not best.value > -1e30:
@@ -77,4 +86,7 @@ def _explore(surface: Surface, origin: Array) -> tuple[list[Summit], list[Ladder
     if is_large(surface):
         return explore_sketches(surface, origin)
     ladders = walk(surface, simple_fit(surface, origin), origin)
-    return summits_of(surface, ladders), ladders
+    summits = summits_of(surface, ladders)
+    if has_rough_slopes(surface):
+        summits += scatter(surface, origin, max(summit.value for summit in summits))
+    return summits, ladders

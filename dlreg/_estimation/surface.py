@@ -96,7 +96,11 @@ class Surface:
     @cached_property
     def walked(self) -> list[str]:
         """The shapes in which the likelihood may have several peaks."""
-        return [name for name in self.shapes if self.chart.reach(name).walk]
+        others = self.structure.family.parameters[1:]
+        # Beside another shape, held or not, truncation can give a power a second peak.
+        powers_too = self.rows.is_truncated and any(p.reach.walk for p in others)
+        reaches = {name: self.chart.reach(name) for name in self.shapes}
+        return [name for name, r in reaches.items() if r.walk or (powers_too and r.is_power)]
 
     @cached_property
     def simple_shapes(self) -> list[str]:
@@ -194,15 +198,15 @@ class Surface:
             return None
         coefficients = chart.coefficients(point)[0]
         units = {name: self.bases[name].to_coefficients[0, 0] for name in own}
-        values = {
-            n: structure.links[n].to_working(coefficients[chart.levels[n]] / units[n], 1.0)
-            for n in own
-        }
+        predictors = dict.fromkeys(structure.links, np.float64(0.0))
+        predictors |= {n: coefficients[chart.levels[n]] / units[n] for n in own}
+        values = structure.working(predictors)
         conventional = structure.family._relabelled(values)
         if all(conventional[name] is values[name] for name in own):
             return None
+        power = structure.family._power(conventional)
         for name in own:
-            predictor = structure.links[name].from_working(conventional[name], 1.0)
+            predictor = structure.links[name].from_working(conventional[name], power)
             coefficients[chart.levels[name]] = predictor * units[name]
         return chart.point(coefficients, None)
 

@@ -46,6 +46,9 @@ def runs_away(fit: Fit, gradient: Array) -> Any:
 def rests_on_separation(fit: Fit, rows: Rows, parts: Array) -> Array:
     """Tell whether separated rows matter to a sum of `parts`, whose last axis is the row."""
     sizes, separated = np.abs(parts), fit.is_separated(rows)
+    if not separated.all():
+        # Rows that are sure to pass a hurdle add a known amount to what the others estimate.
+        separated = fit.is_separated(rows, fit.adds_no_zeros(rows))
     negligible = sizes[..., separated].sum(axis=-1) < _NEGLIGIBLE_SHARE * sizes.sum(axis=-1)
     return separated.any() & ~negligible
 

@@ -20,6 +20,8 @@ from dlreg.families._wrappers import PowerTailed
 
 # Log odds so far out that a limit's power tail has set in, though the family's has not ended.
 _TAIL_PROBES = 9.0, 11.0
+# Log odds beyond which a probability that runs away has arrived.
+_SATURATED = 10.0
 # The kind of covariance that marks a fit by the method of moments.
 MOMENTS = "moments"
 
@@ -192,14 +194,28 @@ class Fit:
                 gradient[..., where] = slope[..., None] * rows.matrices[name]
         return gradient
 
-    def is_separated(self, rows: Rows) -> Array:
-        """Flag the valid rows with a predictor that runs away, and so has no standard error."""
+    def is_separated(self, rows: Rows, spared: Any = None) -> Array:
+        """Flag the valid rows with a predictor that runs away, and so has no standard error.
+
+        The zero part does not count in the `spared` rows, by default those without inflation.
+        """
         separated = np.zeros(int(rows.valid.sum()), dtype=bool)
+        if not self.estimate.open_directions.any():
+            return separated
+        if spared is None:
+            spared = self.structure.zero == "inflate" and self.adds_no_zeros(rows)
         for name, where in self.slices.items():
             matrix, directions = rows.matrices[name], self.estimate.open_directions[where]
             moves = np.abs(matrix @ directions) > 1e-5 * (np.abs(matrix) @ np.abs(directions))
-            separated |= moves.any(axis=1)
+            separated |= moves.any(axis=1) & ~np.logical_and(name == self.structure.zero, spared)
         return separated
+
+    def adds_no_zeros(self, rows: Rows) -> Any:
+        """Flag the valid rows in which the zero part has run to the end where it has no effect."""
+        if self.structure.zero is None:
+            return False
+        log_odds = self.working(rows)[self.structure.zero]
+        return (log_odds if self.structure.zero == "hurdle" else -log_odds) > _SATURATED
 
 
 def seen_range(rows: Rows | Sample) -> tuple[Array | None, Array | None]:

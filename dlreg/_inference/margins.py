@@ -78,6 +78,11 @@ def marginal_effects(
             "The mean is infinite in some rows, so effects on it are NaN. Compare quantiles or "
             "probabilities from get_prediction instead."
         )
+    if at not in ("overall", "all") and fit.is_separated(scenario.rows()).any():
+        warn(
+            f"Under separation the row at={at!r} is not estimated, so these effects depend on "
+            "where the search stopped. Use at='overall', or fit without the separated rows."
+        )
     labels = [effect.label for effect in effects]
     discrete = [effect.label for effect in effects if effect.is_discrete]
     return Effects(labels, discrete, margeff, covariance)
@@ -130,7 +135,7 @@ class _Margins:
         gradient = (shares / width) @ (end.gradient - start.gradient)
         moves = {p: end.rows.matrices[p] - start.rows.matrices[p] for p in self.fit.slices}
         by_row = (end.values - start.values) / width
-        if any(self._is_unknown(level.rows, moves, by_row) for level in (start, end)):
+        if self._is_unknown(moves, by_row, start.rows, end.rows):
             gradient = gradient * np.nan
         return _Effect(label, by_row, gradient, is_discrete=True)
 
@@ -175,15 +180,20 @@ class _Margins:
             if parameter in slopes:
                 gradient[where] += (shares * first.get(j, 0.0)) @ slopes[parameter]
         by_row = np.where(np.isnan(outcome.value), np.nan, by_row)
-        if self._is_unknown(rows, slopes, by_row):
+        if self._is_unknown(slopes, by_row, rows):
             gradient = gradient * np.nan
         return _Effect(name, by_row, gradient)
 
-    def _is_unknown(self, rows: Rows, moves: dict[str, Array], by_row: Array) -> bool:
+    def _is_unknown(self, moves: dict[str, Array], by_row: Array, *settings: Rows) -> bool:
         """Tell whether an effect depends on coefficients that separation leaves open."""
-        if not self.fit.estimate.open_directions.any():
+        fit, rows, parts = self.fit, settings[0], by_row * self.scenario.shares
+        if fit.estimate.boundary is None:
             return False
         moved = {p: moves[p] if p in moves else 0 * m for p, m in rows.matrices.items()}
-        if self.fit.is_separated(replace(rows, matrices=moved)).any():
+        spared = fit.adds_no_zeros(rows) & fit.adds_no_zeros(settings[-1])
+        # A variable that acts only through a vanished zero part has an effect of pure rounding.
+        if np.all(spared) and [p for p, m in moved.items() if m.any()] == [fit.structure.zero]:
             return True
-        return bool(delta.rests_on_separation(self.fit, rows, by_row * self.scenario.shares))
+        return bool(fit.is_separated(replace(rows, matrices=moved), spared).any()) or any(
+            delta.rests_on_separation(fit, setting, parts) for setting in settings
+        )

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dlreg._design.table import Table
 from dlreg._distribution.frozen import Distribution
 from dlreg._inference import margins, prediction, prediction_intervals
 from dlreg._inference.fit import Fit
@@ -165,6 +166,8 @@ class PredictionMembers:
             target, shares = choose_target(fit, rows, which, y_values, q), None
             if average:
                 sample = fit.sample if prediction.means_fitted_rows(exog, options) else None
+                if sample is None and isinstance(agg_weights, str):
+                    agg_weights = Table.read(exog, "exog").column(agg_weights, "agg_weights")
                 shares = prediction_intervals.row_shares(rows, sample, agg_weights)
             return prediction_intervals.get_prediction(fit, rows, target, shares)
 

@@ -15,7 +15,7 @@ from dlreg.families._law import Cells, Law, Times
 from dlreg.families._parameters import Integer, Parameter
 from dlreg.families._pieces import FAR_LOG_TIME, Baseline, Transform, solve_for_parameter
 from dlreg.families._transforms import ProportionalHazards, Transmuted
-from dlreg.families._weibulls import Weibull
+from dlreg.families._weibulls import AdditiveWeibull, Weibull
 
 # A narrow cell is measured across a window that spans about this much of the scale and of time.
 _WINDOW = 1e-3
@@ -54,6 +54,7 @@ class Discretized(Family):
             raise ValueError(f"order must list each of {list(by_name)} once, not {list(order)}.")
         self.parameters = tuple(by_name[name] for name in order)
         self._baseline_names = [p.name for p in baseline.parameters]
+        self._has_rival_hazards = isinstance(baseline, AdditiveWeibull)
         if any(isinstance(p, Integer) for p in self.parameters):
             self._refuses_exposure = "it would move the end of the support"
 

@@ -73,6 +73,8 @@ class Family(abc.ABC):
     _refuses_exposure: str | None = None
     # Whether an exposure multiplies the main parameter, a mean, and not a lifetime.
     _exposure_scales_main = False
+    # Whether the main parameter drives just one of two hazards that add up.
+    _has_rival_hazards = False
     # Whether parameters share a range that ends where P(Y = 0) reaches zero.
     _has_joint_range = False
 

@@ -178,3 +178,24 @@ def test_one_group_without_overdispersion_leaves_the_other_its_error():
     alone = dlreg.NB(y[:100]).fit()
     assert "alpha_g[T.b]" in result.boundary
     assert result.bse["alpha_Intercept"] == pytest.approx(alone.bse["alpha_Intercept"], rel=1e-5)
+
+
+@pytest.mark.parametrize("gamma", [3e-3, 1e-3])
+def test_a_shape_fixed_near_its_limit_reaches_that_limit(gamma):
+    y = np.floor(300 * np.random.default_rng(0).weibull(5, 60))
+    # There EGG is an exponential that falls to the left of some largest time.
+    expected = supremum(lambda t, s, c: -np.expm1(np.minimum(t - s, 0) / c), y, [y.max() + 2, 90])
+    assert dlreg.EGG(y, fixed={"gamma": gamma}).fit().llf == pytest.approx(expected, abs=0.5)
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("family", [dlreg.NB, dlreg.DAPTWL, dlreg.EDW])
+def test_no_other_start_beats_the_search_under_an_upper_truncation(family, seed):
+    y, exog = regression(40, seed, DRAWS["uniform"])
+    last = np.quantile(y, 0.85) // 1
+    model = family(y[y <= last], exog[y <= last], truncation_upper=last)
+    result, rng = quiet_fit(model), np.random.default_rng(seed)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)
+        for shapes in rng.normal(size=(3, len(result.params) - 3)):
+            assert model.fit(np.r_[2.5, 0.3, -0.2, shapes]).llf < result.llf + 0.01

@@ -244,3 +244,45 @@ def test_what_a_derivative_misses_is_reported():
 def test_refusals(case, options, message):
     with pytest.raises(ValueError, match=message):
         fitted(case).get_margeff(**options)
+
+
+def test_a_level_that_always_passes_the_hurdle_spares_the_other_errors():
+    rng = np.random.default_rng(0)
+    x, sure = rng.normal(size=300), np.arange(300) < 20
+    y = (1 + rng.poisson(np.exp(1 + 0.3 * x))) * (sure | (rng.random(300) < 0.6))
+    data = pd.DataFrame({"y": y, "x": x, "sure": sure})
+    options = {"zero": "hurdle", "formulas": {"hurdle": "~ sure"}}
+    results = quiet_fit(dlreg.Poisson.from_formula("y ~ x", data, **options))
+    free = ["Intercept", "x", "hurdle_Intercept"]
+
+    def effect(b):
+        def mean(x):
+            mu = np.exp(b[0] + b[1] * x)
+            return np.where(sure, 1, stats.logistic.cdf(b[2])) * mu / -np.expm1(-mu)
+
+        return (mean(x + 1e-4) - mean(x - 1e-4)).mean() / 2e-4
+
+    b = results.params[free].to_numpy()
+    slope = np.array([effect(b + h) - effect(b - h) for h in 1e-4 * np.eye(3)]) / 2e-4
+    expected = np.sqrt(slope @ results.cov_params().loc[free, free].to_numpy() @ slope)
+    errors = results.get_margeff().summary_frame()["Std. Err."]
+    assert errors["x"] == pytest.approx(expected, rel=1e-5)
+    assert errors.drop("x").isna().all()
+
+
+def test_a_variable_of_a_vanished_zero_part_has_no_error():
+    rng = np.random.default_rng(1)
+    data = pd.DataFrame({"x": rng.normal(size=200), "z": rng.integers(2, size=200)})
+    data["y"] = rng.binomial(4, stats.logistic.cdf(0.3 * data.x))
+    options = {"zero": "inflate", "formulas": {"inflate": "~ z"}}
+    results = quiet_fit(dlreg.Poisson.from_formula("y ~ x", data, **options))
+    errors = results.get_margeff().summary_frame()["Std. Err."]
+    plain = smf.poisson("y ~ x", data).fit(disp=False).get_margeff()
+    assert errors["x"] == pytest.approx(plain.margeff_se[0], rel=1e-4)
+    assert np.isnan(errors["z"])
+
+
+def test_the_mean_row_under_separation_warns():
+    results = quiet_fit(dlreg.DW.from_formula("y ~ x + plant", with_idle_plant("c")))
+    with pytest.warns(UserWarning, match="depend on where the search stopped"):
+        results.get_margeff("mean")

@@ -361,3 +361,10 @@ def test_a_quantile_among_the_extra_zeros_of_a_family_inverted_numerically(which
     results = dlreg.DL1([0, 2, 5, 9], freq_weights=[60, 20, 20, 20], zero="inflate").fit()
     assert results.natural_params().loc["inflate", "ci_lower"] > 0.2
     assert (results.get_prediction(None, which, q=0.05).summary_frame() == 0).all(axis=None)
+
+
+def test_new_rows_are_averaged_by_a_named_column():
+    results = dlreg.DW.from_formula("y ~ x", plants()).fit()
+    new = pd.DataFrame({"x": [0.0, 1.0], "n": [3, 1]})
+    average = results.get_prediction(new, average=True, agg_weights="n").predicted
+    assert_allclose(average, np.average(results.predict(new), weights=new.n))

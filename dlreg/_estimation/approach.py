@@ -1,0 +1,73 @@
+"""A second way up, for a model that fixes a shape far from where the search starts."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from dlreg._estimation.exploration import refine_integer, simple_fit
+from dlreg._estimation.ladder import Ladder, climb_rungs
+from dlreg._estimation.problem import Problem
+from dlreg._estimation.starts import Anchor, first_start
+from dlreg._estimation.surface import Summit, Surface
+from dlreg._numerics.jets import Array
+from dlreg.families._links import Link
+from dlreg.families._parameters import Integer, Parameter
+
+# A start copes with a shape that is fixed within this distance of its own first guess.
+_NEAR = 2.0
+_SAMPLE_ROWS = 2000
+
+
+def approach_fixed(problem: Problem, surface: Surface) -> list[Summit]:
+    """Free each distant shape, walk it out to its value, and climb from where that ends."""
+    held, shapes = problem.structure.fixed_working, problem.structure.family.parameters[1:]
+    if not any(shape.reach.walk for shape in shapes):
+        return []
+    starts = [
+        _walked_to(problem.compact, parameter, surface)
+        for parameter in shapes
+        if np.isfinite(held.get(parameter.name, np.nan)) and not isinstance(parameter, Integer)
+    ]
+    return [refine_integer(surface, surface.climb([x])[0]) for x in starts if x is not None]
+
+
+def _walked_to(problem: Problem, parameter: Parameter, surface: Surface) -> Array | None:
+    """Give a point on `surface`, unless the shape is near."""
+    name, working = parameter.name, problem.structure.fixed_working[parameter.name]
+    if not parameter.reach.is_power and abs(working) < _NEAR:
+        return None
+    link = Link(parameter.link, parameter)
+    freed = _freed(problem, link)
+    wide = Surface.of(freed).sample(_SAMPLE_ROWS)
+    chart, origin = wide.chart, first_start(wide)
+    coefficients, own = chart.coefficients(origin)[0], freed.slices[name]
+    coefficients[own] = link.from_working(working)
+    ladder = Ladder(wide, name, origin)
+    target = chart.point(coefficients, chart.integer(origin))[ladder.index]
+    if not abs(target - origin[ladder.index]) > _NEAR:
+        return None
+    base = simple_fit(wide, origin)
+    anchor, side = Anchor(wide, base), 1 if target > base[ladder.index] else -1
+    ladder.grid = np.sort(np.r_[ladder.grid[side * (target - ladder.grid) > 0.5], target])
+    climb_rungs([ladder], [base], anchor, -np.inf)
+    while ladder.profile() and ladder.next_position(side) is not None:
+        climb_rungs([ladder], [ladder.next_start(side, anchor)], anchor, -np.inf)
+    if not ladder.profile():
+        return None
+    end = ladder.profile(side)[-1].point
+    return surface.chart.point(np.delete(chart.coefficients(end)[0], own), chart.integer(end))
+
+
+def _freed(problem: Problem, link: Link) -> Problem:
+    """Give a fixed parameter an intercept."""
+    structure, name = problem.structure, link.parameter.name
+    links = {**structure.links, name: link}
+    structure = replace(
+        structure,
+        links={p.name: links[p.name] for p in structure.parameters if p.name in links},
+        fixed={other: value for other, value in structure.fixed.items() if other != name},
+    )
+    matrices = {**problem.matrices, name: np.broadcast_to(1.0, (len(problem.observations), 1))}
+    return Problem(structure, matrices, {**problem.labels, name: [name]}, problem.observations)

@@ -1,0 +1,97 @@
+"""What a fit says of a limit or a ridge, and what it leaves without errors there."""
+
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import dlreg
+from tests.estimation.test_search import fit_at_limit, quiet_fit
+
+ONE_INSPECTION = pd.DataFrame(
+    {
+        "y": [0, 1000] * 3,
+        "u": [999, np.inf] * 3,
+        "w": [3, 47, 12, 38, 30, 20],
+        "x": [0, 0, 1, 1, 2, 2],
+    }
+)
+
+
+@pytest.mark.parametrize("family", [dlreg.DW, dlreg.DG, dlreg.DIW, dlreg.NB, dlreg.DAPTWE])
+def test_one_inspection_leaves_a_life_without_an_interval(family):
+    options = {"endog_upper": "u", "freq_weights": "w"}
+    result = fit_at_limit(family.from_formula("y ~ 1", ONE_INSPECTION, **options))
+    assert result.llf == pytest.approx(45 * np.log(0.3) + 105 * np.log(0.7), abs=1e-4)
+    assert np.isnan(result.get_prediction(None, "quantile", q=0.1).se).all()
+
+
+def test_one_inspection_leaves_margins_without_errors():
+    model = dlreg.DW.from_formula("y ~ x", ONE_INSPECTION, endog_upper="u", freq_weights="w")
+    result = fit_at_limit(model)
+    assert "Predictions change along that ridge" in result.boundary
+    assert np.isnan(result.get_margeff().margeff_se).all()
+
+
+@pytest.mark.parametrize("mean", [3e4, 1e8])
+def test_a_hurdle_beside_huge_counts_is_no_limit(mean):
+    y = np.r_[np.zeros(30), np.random.default_rng(0).poisson(mean, 70)]
+    result = dlreg.Poisson(y, zero="hurdle").fit()
+    assert result.boundary is None
+    assert result.bse["hurdle_Intercept"] == pytest.approx(np.sqrt(1 / 70 + 1 / 30))
+
+
+@pytest.mark.parametrize("scale", [1e2, 1e5, 1e8])
+def test_the_edge_of_a_joint_range_is_seen_at_any_scale(scale):
+    x = np.repeat([0, 0.5, 1.0], 20)
+    y = np.floor(scale * np.exp(-1.2 * x) * np.random.default_rng(1).weibull(2.2, 60))
+    result = fit_at_limit(dlreg.DL.from_formula("y ~ x", pd.DataFrame({"y": y, "x": x})))
+    assert "joint range" in result.boundary and result.bse.isna().all()
+    with pytest.raises(ValueError, match="beyond the covariates that this DL fit can describe"):
+        result.predict({"x": [-0.1]}, "quantile", q=0.1)
+
+
+def test_slopes_that_act_on_the_extra_zeros_of_a_limit_keep_their_errors():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=600)
+    is_zero = rng.exponential(size=600) < np.exp(-0.5 - x)
+    data = pd.DataFrame({"y": np.floor(6 * rng.weibull(2, 600)) * ~is_zero, "x": x})
+    result = fit_at_limit(dlreg.DAW.from_formula("y ~ x", data))
+    options = {"formulas": {"inflate": "~ x"}, "links": {"inflate": "cloglog"}}
+    limit = dlreg.DW.from_formula("y ~ 1", data, zero="inflate", **options).fit()
+    assert "a formula for 'inflate'" in result.boundary and "separation" not in result.boundary
+    assert result.llf == pytest.approx(limit.llf, abs=1e-4)
+    own, same = ["x", "alpha2_Intercept"], ["inflate_x", "alpha_Intercept"]
+    assert_allclose(result.bse[own], limit.bse[same], rtol=1e-3)
+
+
+DRAWS = {
+    "peaked": lambda rng, n: rng.gamma(6, 1 / 6, n),
+    "weibull": lambda rng, n: rng.weibull(0.9, n),
+    "pareto": lambda rng, n: 0.5 + rng.pareto(3, n),
+}
+
+
+@pytest.mark.parametrize(
+    ("name", "draw"),
+    [
+        ("TG", "peaked"),
+        ("DWE", "peaked"),
+        ("DWE", "weibull"),
+        ("DMW2", "pareto"),
+        ("EDW", "pareto"),
+    ],
+)
+def test_the_family_advised_at_a_limit_has_its_likelihood(name, draw):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=200)
+    data = pd.DataFrame({"y": np.floor(12 * np.exp(0.3 * x) * DRAWS[draw](rng, 200)), "x": x})
+    result = fit_at_limit(getattr(dlreg, name).from_formula("y ~ x", data))
+    other, held, value = re.search(
+        r"Fit (\w+)(?: with fixed=\{'(\w+)': (\d)\})? instead", result.boundary
+    ).groups()
+    fixed = {held: int(value)} if held else None
+    advised = quiet_fit(getattr(dlreg, other).from_formula("y ~ x", data, fixed=fixed))
+    assert advised.llf == pytest.approx(result.llf, abs=0.01)
