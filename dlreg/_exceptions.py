@@ -36,4 +36,4 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
 
 
 def _is_library(module: str) -> bool:
-    return module.partition(".")[0] in ("dlreg", "statsmodels", "functools", "contextlib")
+    return module.partition(".")[0] in ("dlreg", "statsmodels", "numpy", "functools", "contextlib")

@@ -191,7 +191,7 @@ def _transform(shift: Array, means: Array, products: Array) -> tuple[Array, Arra
         total = combination @ centre
         is_zero = abs(total) <= 1e-7 * (np.abs(combination) @ (np.abs(centre) + spread))
         if is_zero or constant is not None:
-            involved = combination if is_zero else combination - total * constant
+            involved = combination - (0.0 if is_zero or constant is None else total * constant)
             sizes = np.abs(involved) * np.where(spread > 0, spread, np.abs(centre))
             raise CollinearError(np.flatnonzero(sizes > 1e-5).tolist())
         constant = combination / total

@@ -153,7 +153,8 @@ def wald_test(
 ) -> ContrastResults:
     """Test constraints jointly."""
     matrix, values = constraints(fit, given)
-    spread, gaps = spread_of(fit, cov_p), matrix @ fit.estimate.params - values
+    spread = spread_of(fit, cov_p)
+    gaps: Array = matrix @ fit.estimate.params - values
     if invcov is not None:
         value, df = float(gaps @ np.atleast_2d(invcov) @ gaps), len(matrix)
     elif spread.touches_limit(matrix).any() or np.isnan(spread.middle).any():

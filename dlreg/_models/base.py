@@ -211,17 +211,12 @@ class DiscreteLifetimeModel(GenericLikelihoodModel):
         *args, **params : array_like
             Every parameter on its natural scale, by name or in the family's order. They broadcast.
             A family that has the ``scale`` link takes ``scale=`` in place of its main p, where
-            p = exp(-scale^-power). That is exact for long lives, whose p rounds to 1.
+            p = exp(-scale^-power). Use it for long lives, whose p is too near 1 for a float.
 
         Returns
         -------
         Distribution
             It has scipy's methods, and the hazards of a lifetime.
-
-        Warns
-        -----
-        UserWarning
-            If such a p is within 1e-12 of 1, where a float keeps few digits of 1 - p.
         """
         return by_scale.distribution(cls._declared_family(), cls.__name__, args, params)
 

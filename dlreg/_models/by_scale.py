@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from dlreg._distribution.frozen import Distribution, freeze
-from dlreg._exceptions import warn
 from dlreg._numerics.jets import Number
 from dlreg.families._family import Family, Values
 from dlreg.families._law import Law
@@ -16,8 +15,6 @@ from dlreg.families._links import Link
 from dlreg.families._parameters import Positive
 
 SCALE = "scale"
-# A float keeps four digits of a gap this wide below 1.
-_LEAST_GAP = 1e-12
 
 
 def takes_scale(family: Family) -> bool:
@@ -68,19 +65,9 @@ def distribution(
                 "give every parameter by name."
             )
         return freeze(ByScale(family), name, **params)
-    remedy = f"Give the characteristic life as scale= in place of {main}, as in natural_params()."
-    try:
-        gap = 1 - np.asarray(args[0] if args else params.get(main), dtype=float)
-    except (TypeError, ValueError):  # freeze words that refusal
-        gap = np.array(np.nan)
-    if (gap == 0).any():
+    if np.any(np.asarray(args[0] if args else params.get(main)) == 1):
         raise ValueError(
-            f"{main} must be in (0, 1), but is 1. The {main} of a long life rounds to 1. {remedy}"
+            f"{main} must be in (0, 1), but is 1. The {main} of a long life rounds to 1. Give the "
+            f"characteristic life as scale= in place of {main}, as in natural_params()."
         )
-    frozen = freeze(family, name, *args, **params)
-    if (gap < _LEAST_GAP).any():
-        warn(
-            f"1 - {main} is {gap.min():.1g}, of which a float keeps fewer than four digits, so "
-            f"this may not be the distribution that you mean. {remedy}"
-        )
-    return frozen
+    return freeze(family, name, *args, **params)

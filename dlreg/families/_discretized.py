@@ -272,6 +272,10 @@ class FlooredLifetime(FamilyLaw):
         across = (z[1] - z[0]) * (signed * (1 + pull) / inner) - (z[3] - z[2]) * (
             signed * pull / outer
         )
+        # A sharp feature inside the windows spoils the series, and then the plain difference wins.
+        plain = high - value_of(low)
+        rounding = 1 + np.abs(high) + np.abs(plain) * stop / width * np.log(stop)
+        narrow = narrow & ~(np.abs(value_of(across) - plain) > 1e-13 * rounding)
         return where(narrow, scales.log_across(low, across, scale), result)
 
     def log_time(self, log_odds: Number) -> Number:

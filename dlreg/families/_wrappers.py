@@ -54,6 +54,16 @@ def _log_minus(log_a: Number, log_b: Number) -> Number:
     return where(value_of(log_b) < value_of(log_a), log_a + log1mexp(log_b - log_a), -np.inf)
 
 
+def _with_zeros(counted: Number, zero: Number, cells: Cells, inner: Law) -> Number:
+    """Add a log share of zeros to the cells that hold zero."""
+    total = np.logaddexp(counted, zero + np.where(cells.from_zero, 0.0, -np.inf))
+    lost = np.isnan(value_of(counted)) & (cells.lower <= 0)
+    if not np.any(lost):
+        return total
+    # NaN is a mass that underflowed, unless the parameters are out of range and have no tails.
+    return where(lost & (inner.plain().log_survival(cells.upper) == 0), zero, total)
+
+
 class Inflated(Wrapper):
     """Zero with a probability whose log odds are given, and otherwise the inner law."""
 
@@ -74,7 +84,7 @@ class Inflated(Wrapper):
         counted = self.inner.log_prob(cells) + rest
         if cells.from_zero is None:
             return counted
-        return np.logaddexp(counted, zero + np.where(cells.from_zero, 0.0, -np.inf))
+        return _with_zeros(counted, zero, cells, self.inner)
 
     def log_time(self, log_odds: Number) -> Number:
         zero, _ = self._log_shares()
@@ -107,7 +117,7 @@ class Hurdle(Wrapper):
             return self.inner.log_prob(cells) + scale
         above_zero = Cells(np.maximum(cells.lower, 1.0), np.maximum(cells.upper, 2.0))
         counted = where(cells.upper > 1, self.inner.log_prob(above_zero) + scale, -np.inf)
-        return np.logaddexp(counted, zero + np.where(cells.from_zero, 0.0, -np.inf))
+        return _with_zeros(counted, zero, cells, self.inner)
 
     def log_time(self, log_odds: Number) -> Number:
         zero, _ = self._log_shares()

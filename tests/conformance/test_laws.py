@@ -73,3 +73,19 @@ def test_score_and_hessian_at_random_parameters(name):
     model = CATALOGUE[name](y, np.c_[x**0, x], fixed=end, freq_weights=2)
     assert_allclose(model.score(point), 2 * score, rtol=1e-9, atol=1e-9)
     assert_allclose(model.hessian(point), 2 * hessian, rtol=1e-8, atol=1e-8)
+
+
+def test_masses_keep_their_digits_just_before_a_sharp_second_hazard():
+
+    working = {"p": -8.0, "alpha": np.log(0.7), "p2": -400 * np.log(2e4), "alpha2": np.log(400.0)}
+    counts = np.arange(19000.0, 20100.0, 100.0)
+    with mp.workdps(50):
+
+        def survival(y):
+            y = mp.mpf(y)
+            return mp.exp(-mp.exp(-8) * y ** mp.mpf(0.7) - (y / 20000) ** 400)
+
+        expected = [float(mp.log(survival(y) - survival(y + 1))) for y in counts]
+    with np.errstate(all="ignore"):
+        found = CATALOGUE["DAW"].family._bind(working).log_mass(counts)
+    assert_allclose(found, expected, rtol=0, atol=1e-7)

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+import dlreg
 from dlreg._numerics.jets import variable
 from dlreg.families._law import Cells
 from dlreg.families._wrappers import Hurdle, Inflated, PowerTailed, Truncated
@@ -85,3 +86,11 @@ def test_truncation_far_in_the_tail():
     expected = [weights / weights.sum(), weights * -np.expm1(-1)]
     assert_allclose(np.exp(law.log_mass(5000 + np.arange(3))), expected, rtol=1e-9)
     assert_allclose(np.exp(law.log_cdf(5001 + np.arange(3.0))), np.cumsum(expected, 1), rtol=1e-9)
+
+
+def test_extra_zeros_remain_where_the_family_itself_has_none():
+    y = np.r_[np.zeros(20), np.floor(800 + np.random.default_rng(0).gumbel(0, 1.2, 60))]
+    result = dlreg.DIW(y, zero="inflate").fit()
+    positive = dlreg.DIW(y[20:]).fit()
+    assert result.llf == pytest.approx(positive.llf + 20 * np.log(0.25) + 60 * np.log(0.75))
+    assert_allclose(result.get_distribution().pmf(0), 0.25, rtol=1e-6)

@@ -36,12 +36,8 @@ def test_scale_and_p_give_one_law(family, power, others):
 def test_a_p_next_to_one_names_the_remedy():
     with pytest.raises(ValueError, match="scale= in place of p"):
         dlreg.DW.dist(1.0, 3)
-    with pytest.warns(UserWarning, match="four digits.*scale="):
-        dlreg.DW.dist(p=[0.5, 1 - 1e-15], alpha=3)
-    with pytest.warns(UserWarning, match="four digits.*scale=") as caught:
-        dlreg.monte_carlo(dlreg.DW, {"p": 1 - 1e-15, "alpha": 3}, 30, 21, rng=0)
-    assert len(caught) == 1
-    dlreg.DW.dist(p=1 - 1e-11, alpha=3)
+    with pytest.raises(ValueError, match="scale= in place of p"):
+        dlreg.monte_carlo(dlreg.DW, {"p": 1.0, "alpha": 3}, 30, 21, rng=0)
 
 
 def test_bad_scales():
