@@ -131,7 +131,8 @@ def refine_integer(surface: Surface, summit: Summit) -> Summit:
     while True:
         grid = np.unique(np.clip(np.round(excess * 2.0 ** np.arange(-2, 3)), 1, np.floor(farthest)))
         best = float(grid[np.argmax(values(grid))])
-        if best not in (grid[0], grid[-1]) or known[best].value < known[excess].value + 1e-9:
+        has_risen = known[best].value > known[excess].value + 1e-9
+        if best not in (grid[0], grid[-1]) or not has_risen:
             break
         excess = best
     return known[best_whole_number(values, grid, tie=1e-9)]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -55,15 +56,21 @@ def judge(surface: Surface, summit: Summit, origin: Array, ladders: Sequence[Lad
             closed = {name} if verdict.summit.value > before + LEVEL else closed | {name}
             if name in verdict.summit.held:
                 held = verdict.summit.held - {name}
-                verdict.summit = surface.climb([verdict.summit.point], [held])[0]
+                verdict.summit = _climb_on(surface, verdict.summit, held)
     if verdict.paths and verdict.summit.gain > 1e-10 and verdict.summit.iterations < 8:
-        verdict.summit = surface.climb([verdict.summit.point], [verdict.paths], maxiter=30)[0]
+        verdict.summit = _climb_on(surface, verdict.summit, verdict.paths, maxiter=30)
     verdict.partial = [
         n for n in verdict.paths if not _is_far_in_all_rows(surface, verdict, n, origin)
     ]
     if verdict.partial and (separated := _as_separation(surface, verdict, origin)):
         return separated
     return _with_information(surface, verdict, origin, probe=True)
+
+
+def _climb_on(surface: Surface, summit: Summit, held: Collection[str], **limits: Any) -> Summit:
+    """Climb with other levels held. Where their derivatives overflow, stay put, unconverged."""
+    higher = surface.climb([summit.point], [held], **limits)[0]
+    return higher if higher.value > -np.inf else replace(summit, held=higher.held, gain=np.inf)
 
 
 def _is_far_in_all_rows(surface: Surface, verdict: Verdict, name: str, origin: Array) -> bool:
@@ -80,7 +87,7 @@ def _is_far_in_all_rows(surface: Surface, verdict: Verdict, name: str, origin: A
 def _as_separation(surface: Surface, verdict: Verdict, origin: Array) -> Verdict | None:
     """Free the levels that run away in some rows, if flat directions account for that."""
     paths = {name: path for name, path in verdict.paths.items() if name not in verdict.partial}
-    summit = surface.climb([verdict.summit.point], [paths], maxiter=30)[0]
+    summit = _climb_on(surface, verdict.summit, paths, maxiter=30)
     unidentified = {name: point for name, point in verdict.unidentified.items() if name in paths}
     freed = Verdict(summit, paths, unidentified, shortfall=verdict.shortfall * bool(paths))
     freed = _with_information(surface, freed, origin, probe=True)
@@ -136,7 +143,7 @@ def _follow(
             break
         peak = max(ladder.profile(), key=lambda rung: rung.value)
         if peak.value > summit.value + 1e-9:
-            verdict.summit = surface.climb([peak.point], [others])[0]
+            verdict.summit = _climb_on(surface, peak, others)
             return False
     else:
         return False
@@ -147,7 +154,7 @@ def _follow(
         return False
     previous, last = ladder.profile(side)[-2:]
     if previous.value > last.value + LEVEL:
-        verdict.summit = surface.climb([previous.point], [others])[0]
+        verdict.summit = _climb_on(surface, previous, others)
         return False
     verdict.summit = replace(last, held=last.held | summit.held | {name})
     verdict.paths[name] = previous.point, last.point

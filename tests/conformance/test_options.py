@@ -1,5 +1,7 @@
 """Each option of a model, for every family, by an identity of the likelihood."""
 
+import warnings
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -164,3 +166,14 @@ def test_the_unit_of_an_exposure_moves_only_the_intercept(name, unit, zero):
     assert (scaled.boundary is None) == (plain.boundary is None)
     shift = plain.params["Intercept"] - scaled.params["Intercept"]
     assert shift == pytest.approx(np.log(unit), abs=1e-3)
+
+
+@every_family
+def test_huge_weights_multiply_the_likelihood(name):
+    model = CATALOGUE[name]
+    data, formula = common.sample(name, 120), common.formula_of(name)
+    plain = common.fit(model.from_formula(formula, data))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)
+        heavy = model.from_formula(formula, data, freq_weights=1e6).fit()
+    assert heavy.llf / 1e6 == pytest.approx(plain.llf, abs=common.llf_tolerance(plain))
