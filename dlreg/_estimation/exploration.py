@@ -75,13 +75,13 @@ def summits_of(surface: Surface, ladders: Sequence[Ladder]) -> list[Summit]:
 
 
 def has_rough_slopes(surface: Surface) -> bool:
-    """Tell whether the main coefficients may have several peaks, which no ladder would show.
+    """Tell whether the slopes may have several peaks, which no ladder would show.
 
-    Truncation can hide the scale, and slopes that act on one of two hazards can pick their rows.
+    Truncation can hide the scale. Slopes on a shape, or on one of two hazards, can pick their rows.
     """
     main = surface.bases.get(surface.structure.main)
     competes = main is not None and main.size > 1 and surface.structure.family._has_rival_hazards
-    return surface.rows.is_truncated or competes
+    return surface.rows.is_truncated or competes or bool(surface.varying_shapes)
 
 
 def scatter(surface: Surface, origin: Array, best: float) -> list[Summit]:

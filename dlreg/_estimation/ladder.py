@@ -201,7 +201,7 @@ def climb_rungs(
         )
 
     for ladder, names, summit in zip(ladders, held, climb(starts, held), strict=True):
-        if not summit.value > -1e30 and surface.structure.family._has_joint_range:
+        if not summit.value > -1e30 and surface.structure.has_walls:
             summit = climb([anchor.rescue(summit.point, names)], [names])[0]
         ladder.record(summit)
         best = max(best, summit.value)

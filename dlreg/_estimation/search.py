@@ -6,7 +6,6 @@ from collections.abc import Callable
 
 import numpy as np
 
-from dlreg._estimation.approach import approach_fixed
 from dlreg._estimation.boundary import estimate_from
 from dlreg._estimation.estimate import Estimate
 from dlreg._estimation.evaluation import best_integer
@@ -20,6 +19,7 @@ from dlreg._estimation.exploration import (
 )
 from dlreg._estimation.ladder import LEVEL, Ladder
 from dlreg._estimation.problem import Problem
+from dlreg._estimation.relatives import from_freed_shapes, from_plain_shapes
 from dlreg._estimation.sketches import climb_from_samples, explore_sketches, is_large
 from dlreg._estimation.starts import first_start
 from dlreg._estimation.surface import Summit, Surface
@@ -59,7 +59,8 @@ def search(
             summits = [refine_integer(surface, surface.climb([point])[0])]
         else:
             summits, ladders = _explore(surface, point)
-            summits += approach_fixed(problem, surface)
+            summits += from_freed_shapes(problem, surface)
+            summits += from_plain_shapes(problem, surface, search)
         # A free climb that only ties with a rising end was on its way there.
         best = max(summits, key=lambda summit: summit.value + 0.1 * LEVEL * bool(summit.held))
         if not best.value > -1e30:
@@ -69,8 +70,9 @@ def search(
             )
         verdict = judge(surface, best, origin, ladders)
         if start is None and (twin := surface.relabelled(verdict.summit.point)) is not None:
-            again = judge(surface, surface.climb([twin])[0], origin, [])
-            verdict = again if again.summit.value > verdict.summit.value - LEVEL else verdict
+            threshold, summit = verdict.summit.value - LEVEL, surface.climb([twin])[0]
+            again = judge(surface, summit, origin, []) if summit.value > -np.inf else verdict
+            verdict = again if again.summit.value > threshold else verdict
         others = [summit.value for summit in summits if summit is not best and _is_mode(summit)]
         return estimate_from(problem, surface, verdict, others)
 

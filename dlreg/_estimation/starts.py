@@ -62,6 +62,20 @@ def first_start(surface: Surface) -> Array:
     point = np.clip(point, *chart.box)
     if main in chart.slices:
         point[chart.slices[main]] /= chart.log_time_unit(point)
+        if structure.links[main].has_range:
+            point = _within_link(surface, point)
+    return point
+
+
+def _within_link(surface: Surface, point: Array) -> Array:
+    """Shrink the main slopes until every row is inside the range of a link such as identity."""
+    chart, main = surface.chart, surface.structure.main
+    slopes = slice(chart.slices[main].start + (main in chart.levels), chart.slices[main].stop)
+    for share in (1.0, 0.5, 0.2, 0.05, 0.0):
+        trial = point.copy()
+        trial[slopes] *= share
+        if surface.likelihood.value(trial) > -np.inf:
+            return trial
     return point
 
 

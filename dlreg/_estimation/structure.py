@@ -61,6 +61,11 @@ class Structure:
             p.name: p._checked(self.fixed[p.name]) for p in self.parameters if p.name in self.fixed
         }
 
+    @cached_property
+    def has_walls(self) -> bool:
+        """Whether a joint range, or the range of a link, rules out some coefficients."""
+        return self.family._has_joint_range or any(k.has_range for k in self.links.values())
+
     def holding(self, values: Mapping[str, float]) -> Structure:
         """Fix more parameters."""
         links = {name: link for name, link in self.links.items() if name not in values}

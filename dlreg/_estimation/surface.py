@@ -103,6 +103,12 @@ class Surface:
         return [name for name, r in reaches.items() if r.walk or (powers_too and r.is_power)]
 
     @cached_property
+    def varying_shapes(self) -> list[str]:
+        """The family's walked shapes that have covariates."""
+        own = (n for n in self.walked if n not in (self.structure.zero, self.structure.integer))
+        return [name for name in own if self.bases[name].size > 1]
+
+    @cached_property
     def simple_shapes(self) -> list[str]:
         """The shapes that the simple family, in the middle of all the ladders, holds at zero."""
         return [name for name in self.walked if not self.chart.reach(name).is_power]

@@ -171,13 +171,6 @@ class Fit:
         count, values = int(rows.valid.sum()), self.working(rows, order)
         if self.structure.main not in self.structure.links:
             values[self.structure.main] = np.broadcast_to(values[self.structure.main], count)
-        try:
-            self.structure.family._check_joint_range(values)
-        except ValueError as error:
-            raise ValueError(
-                f"Some of these rows lie beyond the covariates that this {self.name} fit can "
-                f"describe: {error} To extrapolate, fit a family such as DW or DG."
-            ) from None
         law = self.structure.law(values, rows.exposure, *seen_range(rows))
         if self.estimate.power_tail and rows.truncation_upper is None:
             near, far = (value_of(law.plain().log_time(np.float64(w))) for w in _TAIL_PROBES)

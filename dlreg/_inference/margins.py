@@ -78,6 +78,11 @@ def marginal_effects(
             "The mean is infinite in some rows, so effects on it are NaN. Compare quantiles or "
             "probabilities from get_prediction instead."
         )
+    elif fit.structure.family._has_joint_range and np.isnan(margeff).any():
+        warn(
+            f"Some effects are NaN, because they need rows beyond the joint range of {fit.name}'s "
+            "parameters. Use at='mean', or fit a family such as DW or DG."
+        )
     if at not in ("overall", "all") and fit.is_separated(scenario.rows()).any():
         warn(
             f"Under separation the row at={at!r} is not estimated, so these effects depend on "

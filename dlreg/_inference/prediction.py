@@ -38,7 +38,19 @@ def rows_for(fit: Fit, exog: Any, options: Mapping[str, Any], own: tuple[str, ..
     else:
         rows = fit.design.code(exog, **given)
     check_support(fit, rows.truncation, rows.index[rows.valid])
+    if fit.structure.family._has_joint_range:
+        _check_joint_range(fit, rows)
     return rows
+
+
+def _check_joint_range(fit: Fit, rows: Rows) -> None:
+    try:
+        fit.structure.family._check_joint_range(fit.working(rows))
+    except ValueError as error:
+        raise ValueError(
+            f"Some of these rows lie beyond the covariates that this {fit.name} fit can describe: "
+            f"{error} To extrapolate, fit a family such as DW or DG."
+        ) from None
 
 
 def check_support(fit: Fit, truncation: Array | None, index: pd.Index) -> None:

@@ -79,6 +79,17 @@ class Link:
         return backward(convert(working, self.parameter._scale, scale))
 
     @property
+    def has_range(self) -> bool:
+        """Whether some values of the predictor give no value of the parameter."""
+        return not self.is_linear and self.name not in (
+            "scale",
+            "logit",
+            "loglog",
+            "probit",
+            "cloglog",
+        )
+
+    @property
     def is_linear(self) -> bool:
         """Whether the predictor is the working value, up to its sign."""
         linear = {Scale.V: ("loglog",), Scale.W: ("logit",)}

@@ -199,3 +199,19 @@ def test_no_other_start_beats_the_search_under_an_upper_truncation(family, seed)
         warnings.simplefilter("ignore", UserWarning)
         for shapes in rng.normal(size=(3, len(result.params) - 3)):
             assert model.fit(np.r_[2.5, 0.3, -0.2, shapes]).llf < result.llf + 0.01
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_formula_for_a_shape_never_lowers_the_likelihood(seed):
+    rng = np.random.default_rng(seed)
+    frame = pd.DataFrame({"y": rng.poisson(6, 150), "g": rng.choice(list("abc"), 150)})
+    result = quiet_fit(dlreg.DWE.from_formula("y ~ 1", frame, formulas={"beta": "~ g"}))
+    assert result.llf > supremum(lambda t, s: stats.gamma(2).sf(t / s), frame.y, [3.0]) - 1e-3
+
+
+@pytest.mark.parametrize("link", ["identity", "log", "neglog"])
+def test_a_link_with_a_range_finds_a_start(link):
+    y, exog = regression(80, 0, DRAWS["weibull"])
+    exog[:, 1] = np.log(y + 1) + np.random.default_rng(0).normal(0, 0.5, 80)
+    result = quiet_fit(dlreg.DAPE(y, exog, links={"p": link}))
+    assert result.llf > quiet_fit(dlreg.DAPE(y)).llf

@@ -1,11 +1,13 @@
-"""A second way up, for a model that fixes a shape far from where the search starts."""
+"""Second ways up, from related models: one that frees a fixed shape, or has plainer shapes."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
+from dlreg._estimation.estimate import Estimate
 from dlreg._estimation.exploration import refine_integer, simple_fit
 from dlreg._estimation.ladder import Ladder, climb_rungs
 from dlreg._estimation.problem import Problem
@@ -20,7 +22,32 @@ _NEAR = 2.0
 _SAMPLE_ROWS = 2000
 
 
-def approach_fixed(problem: Problem, surface: Surface) -> list[Summit]:
+def from_plain_shapes(
+    problem: Problem, surface: Surface, search: Callable[[Problem], Estimate]
+) -> list[Summit]:
+    """Climb from the fit whose shapes have no covariates, which this model must not trail.
+
+    A ladder holds only a shape's mean, and so can strand a group of rows at the wrong limit.
+    """
+    names = surface.varying_shapes
+    if not names:
+        return []
+    ones = np.broadcast_to(1.0, (len(problem.compact.observations), 1))
+    plain = replace(
+        problem.compact,
+        matrices={**problem.compact.matrices, **dict.fromkeys(names, ones)},
+        labels={**problem.labels, **{name: [name] for name in names}},
+    )
+    estimate = search(plain)
+    parts = [
+        estimate.params[where] * (surface.bases[n].to_coefficients[:, 0] if n in names else 1.0)
+        for n, where in plain.slices.items()
+    ]
+    start = surface.chart.point(np.concatenate(parts), estimate.integer)
+    return [refine_integer(surface, surface.climb([start])[0])]
+
+
+def from_freed_shapes(problem: Problem, surface: Surface) -> list[Summit]:
     """Free each distant shape, walk it out to its value, and climb from where that ends."""
     held, shapes = problem.structure.fixed_working, problem.structure.family.parameters[1:]
     if not any(shape.reach.walk for shape in shapes):
