@@ -82,6 +82,8 @@ def estimate_from(
                 "P(Y = 0) is zero for some row. A family that allows a later peak, such as DW or "
                 "DG, will suit these data better."
             )
+        if sentences and not verdict.paths and not converged:
+            sentences.append("The climb stopped before the supremum, so llf may be short of it.")
         if on_edge or (limit is not None and not limit.regular):
             root = np.full_like(root, np.nan)
     if not verdict.is_concave:

@@ -234,14 +234,11 @@ class CentredChart(Chart):
         log_t, log_odds = np.float64(self.landmarks.log_centre), np.float64(self.landmarks.log_odds)
         if self._unit is not None:
             return self._located(values, log_t, log_odds), self._unit
-        steps = _STEPS.reshape(2, 3, *_half_step(*values.values()).shape[1:])
-        here, earlier, likelier = unstack(
-            self._located(values, log_t - steps[0], log_odds + steps[1])
-        )
-        # As a power falls to zero, time ceases to matter. The odds then keep the unit from zero.
-        in_time, in_odds = 2 * (here - earlier), here - likelier
-        sign = np.sign(value_of(in_time) + value_of(in_odds))
-        return here, np.sqrt(in_time * in_time + in_odds * in_odds) * sign
+        step = _half_step(*values.values())
+        # One of two hazards can cease to grow with time and still matter, through the odds.
+        shift = 0.5 * step if self.structure.family._has_rival_hazards else 0.0
+        here, earlier = unstack(self._located(values, log_t - step, log_odds + shift))
+        return here, 2 * (here - earlier)
 
     def _main_affine(self, values: Values, coordinate: Number) -> tuple[Number, Number]:
         """Give the main predictor's level and unit. `coordinate` is None unless it is a scalar."""
@@ -271,7 +268,7 @@ class CentredChart(Chart):
         return affine
 
     def log_time_unit(self, point: Array) -> float:
-        if self._unit is not None or not self._centres:
+        if not (self._centres and self.structure.family._has_rival_hazards):
             return 1.0
         values = self.typical(self.scalars(point, 0), self.integer(point))
         return float(self._centre(values)[1] / self._time_unit(values))
@@ -332,8 +329,6 @@ def _half_step(*beside: Number) -> Array:
     return np.array([0.0, 0.5]).reshape(2, *(1,) * ndim)
 
 
-# From the centre to three points: no step, a step in log time, and one in log odds.
-_STEPS = np.array([[0.0, 0.5, 0.0], [0.0, 0.0, 0.5]])
 # Two unremarkable positions, at which the unit of the main predictor is compared.
 _PROBES = np.float64(0.3), np.float64(-0.6)
 

@@ -113,8 +113,8 @@ class Likelihood:
     ) -> tuple[Array, Array, Array]:
         """Give the log-likelihood, score and Hessian, the last two as far as `order` asks.
 
-        Scalar variables that are `held` get no derivatives. A `barrier` adds that many rows of
-        the count zero, spread over the data.
+        Scalar variables that are `held` get no derivatives. A `barrier` adds the count zero to
+        each row, with that weight.
         """
         batch, size = point.shape[:-1], point.shape[-1]
         value = np.zeros(batch)
@@ -132,7 +132,7 @@ class Likelihood:
                 terms = law.log_prob(block.cells)
                 if barrier:
                     edge = self.chart.structure.family._bind(values).log_mass(0.0)
-                    terms = terms + edge * (barrier / self.rows.nobs)
+                    terms = terms + edge * barrier
                 self._accumulate(block, terms, *out)
         if order > 1:
             for v in self.chart.variables:

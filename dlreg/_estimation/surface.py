@@ -21,8 +21,8 @@ from dlreg.families._discretized import Discretized
 from dlreg.families._family import Landmarks
 
 MAXITER = 200
-# Weights of the barrier that keeps a climb inside a joint range, from first to last.
-_BARRIERS = (1e-1, 1e-3, 1e-5, 1e-7)
+# Weights, for each row, of the barrier that keeps a climb inside a joint range, first to last.
+_BARRIERS = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-7, 1e-9)
 
 
 @dataclass(frozen=True, eq=False)
@@ -157,7 +157,8 @@ class Surface:
                 points,
                 held=mask,
                 box=self.chart.box,
-                maxiter=min(maxiter, self.maxiter),
+                # Steps along a curved wall are short, so there a climb needs all it may have.
+                maxiter=self.maxiter if barrier else min(maxiter, self.maxiter),
                 rival=None if barrier else rival,
                 is_smooth=not barrier,
                 **limits,

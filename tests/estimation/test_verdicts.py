@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import optimize, special
 
 import dlreg
 from tests.estimation.test_search import fit_at_limit, quiet_fit
@@ -95,3 +96,23 @@ def test_the_family_advised_at_a_limit_has_its_likelihood(name, draw):
     fixed = {held: int(value)} if held else None
     advised = quiet_fit(getattr(dlreg, other).from_formula("y ~ x", data, fixed=fixed))
     assert advised.llf == pytest.approx(result.llf, abs=0.01)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_climb_along_the_edge_of_a_joint_range_reaches_its_top(seed):
+    rng = np.random.default_rng(seed)
+    exog = np.column_stack([np.ones(400), rng.normal(size=400), rng.random(400) < 0.3])
+    y = rng.poisson(np.exp(exog @ [1.5, 0.3, 0.3]))
+    result = fit_at_limit(dlreg.DL(y, exog))
+
+    def parts(b):
+        return np.exp(-exog @ b[:3]), special.expit(b[3])
+
+    def objective(b):
+        rate, c = parts(b)
+        mass = 1 + c * y - (1 + c * (y + 1)) * np.exp(-rate)
+        return -np.mean(np.log(np.maximum(mass, 1e-300)) - rate * y)
+
+    wall = {"type": "ineq", "fun": lambda b: parts(b)[0] - np.log1p(parts(b)[1])}
+    best = optimize.minimize(objective, [1, 0, 0, -2], constraints=wall, tol=1e-12)
+    assert result.converged and result.llf == pytest.approx(-400 * best.fun, abs=0.01)
