@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 import studies
-from scipy.special import ndtr
+from scipy import special
 from studies import ALPHA, FORMULA, SLOPES, N
 
 import dlreg
@@ -16,7 +16,7 @@ import dlreg
 INTERCEPT = 2.0
 COEFFICIENTS = {"Intercept": INTERCEPT, **SLOPES, "alpha_Intercept": np.log(ALPHA)}
 GAMMA = 2.0
-CLUSTERS, CORRELATION = 100, 0.5
+CORRELATION = 0.5
 NEW_ROWS = pd.DataFrame({"x": [0.0, 1.5], "d": [0, 1]}, index=["central", "outlying"])
 # Even at x = 5, larger counts have a probability below 1e-8.
 COUNTS = np.arange(400)
@@ -50,12 +50,12 @@ def truncated(rng):
     return studies.seen_only_between(population, rng), options
 
 
-def clustered(rng):
+def clustered(rng, clusters=100):
     """Join each cluster's lifetimes by a Gaussian copula, and give its rows one value of d."""
-    cluster = np.arange(N) % CLUSTERS
-    rows = studies.covariates(rng).assign(d=rng.integers(2, size=CLUSTERS)[cluster])
-    shared, own = rng.normal(size=CLUSTERS)[cluster], rng.normal(size=N)
-    level = ndtr(np.sqrt(CORRELATION) * shared + np.sqrt(1 - CORRELATION) * own)
+    cluster = np.arange(N) % clusters
+    rows = studies.covariates(rng).assign(d=rng.integers(2, size=clusters)[cluster])
+    shared, own = rng.normal(size=clusters)[cluster], rng.normal(size=N)
+    level = special.ndtr(np.sqrt(CORRELATION) * shared + np.sqrt(1 - CORRELATION) * own)
     times = studies.lifetime(level, studies.scale_of(rows, INTERCEPT))
     return rows.assign(y=np.floor(times), cluster=cluster), {}
 
@@ -131,6 +131,7 @@ DESIGNS = {
     "interval-censored": partial(dw_trial, interval_censored),
     "truncated": partial(dw_trial, truncated),
     "clustered": partial(dw_trial, clustered),
+    "clustered-250": partial(dw_trial, partial(clustered, clusters=250)),
     "edw": edw_trial,
 }
 
