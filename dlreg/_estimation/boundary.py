@@ -25,7 +25,8 @@ _SEPARATION = (
 )
 _OTHER_SEPARATION = (
     "That happens under separation, when {0} runs to an end of its range in some of the rows, as "
-    "for one level of a factor. Merge that level with another, or simplify the formula for {0}."
+    "for one level of a factor or past some value of a covariate. Simplify the formula for {0}, or "
+    "merge that level with another."
 )
 _BEYOND_TRUNCATION = (
     "That happens when counts are commonest at the upper truncation, which then hides their scale, "

@@ -150,6 +150,9 @@ class Chart:
         """The least and greatest coordinates that a climb may reach."""
         low, high = np.full(self.size, -np.inf), np.full(self.size, np.inf)
         for name, index in self.levels.items():
+            # Separation takes a zero part's mean without bound, and nothing cancels there.
+            if name == self.structure.zero and self.bases[name].size > 1:
+                continue
             if name != self.structure.main or name == self.structure.integer:
                 low[index], high[index] = self.reach(name).positions
         return low, high

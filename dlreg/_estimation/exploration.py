@@ -16,6 +16,11 @@ from dlreg._numerics.jets import Array
 # A rung this far below the best on a sample will not win on all rows.
 MARGIN = 5.0
 _SCATTERED = 24
+# The spread of a cloud of starts, in the levels and in the slopes.
+_NEAR_CLOUD, _WIDE_CLOUD = (1.5, 0.2), (4.0, 0.5)
+# Up to this many rows, steep slopes can make a distant peak by suiting a few of them.
+_FEW_ROWS = 400
+_CREEP = 0.005
 
 
 def simple_fit(surface: Surface, origin: Array) -> Array:
@@ -81,22 +86,31 @@ def has_rough_slopes(surface: Surface) -> bool:
     """
     main = surface.bases.get(surface.structure.main)
     competes = main is not None and main.size > 1 and surface.structure.family._has_rival_hazards
-    return surface.rows.is_truncated or competes or bool(surface.varying_shapes)
+    return surface.is_truncated or competes or bool(surface.varying_shapes)
 
 
 def scatter(surface: Surface, origin: Array, best: float) -> list[Summit]:
     """Climb freely from a fixed cloud of starts, and give the summit if it beats `best`."""
     chart, generator = surface.chart, np.random.default_rng(0)
     is_level = surface.held_mask(chart.levels)
-    noise = generator.standard_normal((_SCATTERED, chart.size))
-    starts = origin + noise * np.where(is_level, 1.5, 0.2)
+    clouds = [_NEAR_CLOUD]
+    if len(surface.rows) <= _FEW_ROWS and not is_level.all():
+        clouds.append(_WIDE_CLOUD)
+    spreads = np.repeat([np.where(is_level, *cloud) for cloud in clouds], _SCATTERED, axis=0)
+    starts = origin + generator.standard_normal(spreads.shape) * spreads
     if surface.structure.integer is not None:
         starts[:, -1] = origin[-1]
-    summits = surface.climb(np.clip(starts, *chart.box), maxiter=60, rival=best)
-    top = max(summits, key=lambda summit: summit.value)
+    return challenge(surface, np.clip(starts, *chart.box), best)
+
+
+def challenge(surface: Surface, starts: Array, best: float) -> list[Summit]:
+    """Climb freely from each start, and give the highest summit if it beats `best`."""
+    top = max(surface.climb(starts, maxiter=60, rival=best), key=lambda summit: summit.value)
     if not top.value > best + LEVEL:
         return []
-    return [refine_integer(surface, surface.climb([top.point])[0])]
+    top = refine_integer(surface, surface.climb([top.point])[0])
+    # A climb that creeps just past a ladder's end is on the ridge that this end already names.
+    return [] if top.exhausted and top.value < best + _CREEP else [top]
 
 
 def _refine_integers(surface: Surface, summits: Sequence[Summit]) -> list[Summit]:

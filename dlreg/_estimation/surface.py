@@ -93,12 +93,17 @@ class Surface:
         main, integer = self.structure.main, self.structure.integer
         return [name for name in self.chart.levels if name != main or name == integer]
 
+    @property
+    def is_truncated(self) -> bool:
+        """Whether the family is seen only in part, as it also is behind a hurdle."""
+        return self.rows.is_truncated or self.structure.zero == "hurdle"
+
     @cached_property
     def walked(self) -> list[str]:
         """The shapes in which the likelihood may have several peaks."""
         others = self.structure.family.parameters[1:]
         # Beside another shape, held or not, truncation can give a power a second peak.
-        powers_too = self.rows.is_truncated and any(p.reach.walk for p in others)
+        powers_too = self.is_truncated and any(p.reach.walk for p in others)
         reaches = {name: self.chart.reach(name) for name in self.shapes}
         return [name for name, r in reaches.items() if r.walk or (powers_too and r.is_power)]
 

@@ -28,6 +28,8 @@ _SMALL_COUNT = 1000
 _NARROW = -6.0
 # Below this log alpha, the negative binomial is the Poisson to double precision.
 _LEAST_LOG_ALPHA = -250.0
+# Below this P(Y > 0), derivatives by way of the mass at zero would overflow.
+_LEAST_POSITIVE_SHARE = 1e-100
 # The relative rounding that may carry Lindley parameters on the edge of their range across it.
 _EDGE_ROUNDING = 1e-13
 
@@ -124,6 +126,14 @@ class _MixedPoisson(FamilyLaw):
         inside = np.where(y <= 0, np.nan, y)  # NaN costs nothing
         above, below = self._log_tails(self._offset(inside), np.log(inside))
         return _with_ends(y, below, above)
+
+    def log_survival(self, y: Number) -> Number:
+        # A hurdle or a truncation at zero needs only the mass there, which is far cheaper.
+        if np.all(y == 1):
+            zero = self._log_mass(_Counts(np.zeros(np.shape(y))))
+            if np.all(value_of(zero) < -_LEAST_POSITIVE_SHARE):
+                return log1mexp(zero)
+        return super().log_survival(y)
 
     def closed_moments(self) -> tuple[Number, Number]:
         """Give the mean and the variance."""

@@ -215,3 +215,29 @@ def test_a_link_with_a_range_finds_a_start(link):
     exog[:, 1] = np.log(y + 1) + np.random.default_rng(0).normal(0, 0.5, 80)
     result = quiet_fit(dlreg.DAPE(y, exog, links={"p": link}))
     assert result.llf > quiet_fit(dlreg.DAPE(y)).llf
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("family", [dlreg.Poisson, dlreg.NB, dlreg.DW, dlreg.EDW])
+def test_zeros_at_the_end_of_a_covariate_are_a_step_in_the_inflation(family, sign):
+    rng = np.random.default_rng(4)
+    x = np.sort(rng.normal(size=150))
+    x[-2:] = x[-3] + np.array([0.01, 0.02])
+    y = np.r_[rng.negative_binomial(8, 0.7, 147), 3, 0, 0]
+    frame = pd.DataFrame({"y": y, "x": 1000 + sign * x})
+    model = family.from_formula("y ~ 1", frame, zero="inflate", formulas={"inflate": "~ x"})
+    result, rest = fit_at_limit(model), family(y[:-2]).fit()
+    assert result.converged and "separation" in result.boundary
+    assert result.llf == pytest.approx(rest.llf, abs=1e-4)
+    np.testing.assert_allclose(result.bse.iloc[:-2], rest.bse, rtol=1e-3)
+
+
+@pytest.mark.parametrize("family", [dlreg.NB, dlreg.DAPTWL, dlreg.DMWE])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_hurdle_is_a_logit_beside_a_truncated_fit(family, seed):
+    y, exog = regression(80, seed, lambda rng, n: rng.gamma(1.2, size=n) * (rng.random(n) < 0.7))
+    zeros = (y == 0).sum()
+    logit = stats.bernoulli.logpmf(y == 0, zeros / len(y)).sum()
+    truncated = quiet_fit(family(y[y > 0], exog[y > 0], truncation=0))
+    hurdle = quiet_fit(family(y, exog, zero="hurdle"))
+    assert hurdle.llf == pytest.approx(truncated.llf + logit, abs=0.01)
