@@ -70,6 +70,9 @@ def estimate_from(
                 sentences.append(f"{opening} Fit a smaller family.")
             runaway |= flat
             converged = converged or (not verdict.paths and summit.gain < LEVEL)
+            # Slopes that are flat because their parameter is at a limit separate no rows.
+            for name in (verdict.paths.keys() & problem.slices.keys()) - set(verdict.partial):
+                directions[problem.slices[name]] = 0.0
         if ridges := [
             (chart.coefficients(across)[0] - params) * runaway
             for across in verdict.unidentified.values()
@@ -97,7 +100,7 @@ def estimate_from(
         params,
         integer,
         llf,
-        converged,
+        bool(converged),
         int(summit.iterations),
         tuple(distinct),
         root,

@@ -150,11 +150,29 @@ class Chart:
         """The least and greatest coordinates that a climb may reach."""
         low, high = np.full(self.size, -np.inf), np.full(self.size, np.inf)
         for name, index in self.levels.items():
-            # Separation takes a zero part's mean without bound, and nothing cancels there.
-            if name == self.structure.zero and self.bases[name].size > 1:
-                continue
             if name != self.structure.main or name == self.structure.integer:
                 low[index], high[index] = self.reach(name).positions
+        return low, high
+
+    @cached_property
+    def varying(self) -> list[str]:
+        """The parameters, apart from the main one, that have a level and covariates."""
+        others = (n for n in self.slices if n in self.levels and n != self.structure.main)
+        return [name for name in others if self.bases[name].size > 1]
+
+    @cached_property
+    def outer_box(self) -> tuple[Array, Array]:
+        """The box for points whose rows lie far apart.
+
+        A level is the mean over the rows. A skewed covariate, or separation, takes it out of reach
+        while other rows stay in the middle. A stretched end is too remote for that.
+        """
+        low, high = (end.copy() for end in self.box)
+        for name in self.varying:
+            if not self.reach(name).stretch_low:
+                low[self.levels[name]] = -np.inf
+            if not self.reach(name).stretch_high:
+                high[self.levels[name]] = np.inf
         return low, high
 
 
@@ -287,7 +305,7 @@ class CentredChart(Chart):
         for name in self._shapes:
             position = self.reach(name).to_position(values[name] - origins.get(name, 0.0))
             point[self.levels[name]] = position
-        point = np.clip(point, *self.box)
+        point = np.clip(point, *self.outer_box)
         if self._centres:
             main = self.structure.main
             typical = self.typical(self.scalars(point, 0), integer)

@@ -71,6 +71,8 @@ def summits_of(surface: Surface, ladders: Sequence[Ladder]) -> list[Summit]:
     for ladder in ladders:
         inner, rising = ladder.peaks()
         starts += [peak.point for peak in inner]
+        if ladder.name in surface.chart.varying:
+            starts += [e.point for e in rising.values() if surface.straddles(e.point, ladder.name)]
         # An end that was given up before it settled is no mode.
         ends += [e for side, e in rising.items() if e.value > best - 1 or ladder.rest(side) < 0.01]
     summits = surface.climb(starts, maxiter=60, rival=best, margin=2 * MARGIN) if starts else []

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import replace
 
 import numpy as np
@@ -23,13 +23,15 @@ _SAMPLE_ROWS = 2000
 
 
 def from_plain_shapes(
-    problem: Problem, surface: Surface, search: Callable[[Problem], Estimate]
+    problem: Problem,
+    surface: Surface,
+    names: Collection[str],
+    search: Callable[[Problem], Estimate],
 ) -> list[Summit]:
-    """Climb from the fit whose shapes have no covariates, which this model must not trail.
+    """Climb from the fit in which these shapes have no covariates, which this must not trail.
 
     A ladder holds only a shape's mean, and so can strand a group of rows at the wrong limit.
     """
-    names = surface.varying_shapes
     if not names:
         return []
     ones = np.broadcast_to(1.0, (len(problem.compact.observations), 1))

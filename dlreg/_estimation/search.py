@@ -23,7 +23,7 @@ from dlreg._estimation.relatives import from_freed_shapes, from_plain_shapes
 from dlreg._estimation.sketches import climb_from_samples, explore_sketches, is_large
 from dlreg._estimation.starts import first_start
 from dlreg._estimation.surface import Summit, Surface
-from dlreg._estimation.verdict import judge
+from dlreg._estimation.verdict import Verdict, judge
 from dlreg._estimation.zero_steps import from_zero_steps
 from dlreg._numerics.jets import Array
 
@@ -61,7 +61,7 @@ def search(
         else:
             summits, ladders = _explore(surface, point)
             summits += from_freed_shapes(problem, surface)
-            summits += from_plain_shapes(problem, surface, search)
+            summits += from_plain_shapes(problem, surface, surface.varying_shapes, search)
             summits += from_zero_steps(problem, surface, max(summits, key=lambda s: s.value))
         # A free climb that only ties with a rising end was on its way there.
         best = max(summits, key=lambda summit: summit.value + 0.1 * LEVEL * bool(summit.held))
@@ -71,12 +71,23 @@ def search(
                 "the links, add an intercept, or give start_params."
             )
         verdict = judge(surface, best, origin, ladders)
-        if start is None and (twin := surface.relabelled(verdict.summit.point)) is not None:
-            threshold, summit = verdict.summit.value - LEVEL, surface.climb([twin])[0]
-            again = judge(surface, summit, origin, []) if summit.value > -np.inf else verdict
-            verdict = again if again.summit.value > threshold else verdict
+        if start is None and surface.maxiter > 0:
+            for summit in _tidier(problem, surface, verdict):
+                again = judge(surface, summit, origin, []) if summit.value > -np.inf else verdict
+                verdict = again if again.summit.value > verdict.summit.value - LEVEL else verdict
         others = [summit.value for summit in summits if summit is not best and _is_mode(summit)]
         return estimate_from(problem, surface, verdict, others)
+
+
+def _tidier(problem: Problem, surface: Surface, verdict: Verdict) -> list[Summit]:
+    """Give summits that are to be preferred if they tie with the verdict's."""
+    if (twin := surface.relabelled(verdict.summit.point)) is not None:
+        return surface.climb([twin])
+    # Separated rows say nothing of their shapes, which can drift until a tail has no mean.
+    slices, structure = surface.chart.slices, surface.structure
+    flat = [name for name, where in slices.items() if np.linalg.norm(verdict.flat[where]) > 0.01]
+    shapes = [name for name in surface.chart.varying if name in flat and name != structure.zero]
+    return from_plain_shapes(problem, surface, shapes, search) if structure.main in flat else []
 
 
 def _is_mode(summit: Summit) -> bool:

@@ -141,6 +141,47 @@ class Surface:
         likelihood: Likelihood,
         points: Array,
         mask: Array | None,
+        **limits: Any,
+    ) -> Summits:
+        """Run Newton's method, and go on past an end of the box that only a mean has reached."""
+        if not self.chart.varying:
+            return self._ascend_within(self.chart.box, likelihood, points, mask, **limits)
+        box = self._box_for(points, mask)
+        end = self._ascend_within(box, likelihood, np.clip(points, *box), mask, **limits)
+        low, high = self._box_for(end.point, mask)
+        if (low >= box[0]).all() and (high <= box[1]).all():
+            return end
+        further = self._ascend_within((low, high), likelihood, end.point, mask, **limits)
+        return replace(further, iterations=end.iterations + further.iterations)
+
+    def _box_for(self, points: Array, mask: Array | None) -> tuple[Array, Array]:
+        """Give each point a box, which is open where it has got to an end and its rows have not."""
+        chart = self.chart
+        low, high = (np.tile(end, (len(points), 1)) for end in chart.box)
+        for name in chart.varying:
+            index = chart.levels[name]
+            for side, ends, outer in zip((-1, 1), (low, high), chart.outer_box, strict=True):
+                for i in np.flatnonzero(side * points[:, index] >= side * ends[:, index]):
+                    if (mask is not None and mask[i, index]) or self.straddles(points[i], name):
+                        ends[i, index] = outer[index]
+        return low, high
+
+    def straddles(self, point: Array, name: str) -> bool:
+        """Tell whether a parameter whose level is far out has rows that are not half as far."""
+        values = self.row_values(point, name)
+        mean = self.rows.mean(values)
+        return bool((np.sign(mean) * values).min() < 0.5 * abs(mean))
+
+    def row_values(self, point: Array, name: str) -> Array:
+        """Give each row's working value of a parameter that has covariates."""
+        return np.concatenate([values[name] for _, values, _ in self.likelihood.laws(point)])
+
+    def _ascend_within(
+        self,
+        box: tuple[Array, Array],
+        likelihood: Likelihood,
+        points: Array,
+        mask: Array | None,
         *,
         maxiter: int = MAXITER,
         rival: float | None = None,
@@ -161,7 +202,7 @@ class Surface:
                 objective,
                 points,
                 held=mask,
-                box=self.chart.box,
+                box=box,
                 # Steps along a curved wall are short, so there a climb needs all it may have.
                 maxiter=self.maxiter if barrier else min(maxiter, self.maxiter),
                 rival=None if barrier else rival,

@@ -21,6 +21,7 @@ _VAGUE = 4.0
 _RUNAWAY_ITERATIONS = 30
 # Information below this is none at all: a whole unit's move would leave the likelihood level.
 _NO_INFORMATION = LEVEL
+_PROBE_DROP = 0.01
 
 
 @dataclass
@@ -62,8 +63,8 @@ def judge(surface: Surface, summit: Summit, origin: Array, ladders: Sequence[Lad
     verdict.partial = [
         n for n in verdict.paths if not _is_far_in_all_rows(surface, verdict, n, origin)
     ]
-    if verdict.partial and (separated := _as_separation(surface, verdict, origin)):
-        return separated
+    if verdict.partial and (freed := _with_partial_freed(surface, verdict, origin)):
+        return freed
     return _with_information(surface, verdict, origin, probe=True)
 
 
@@ -77,21 +78,19 @@ def _is_far_in_all_rows(surface: Surface, verdict: Verdict, name: str, origin: A
     """Tell whether a parameter runs away as a whole. Its mean also does if only some rows do."""
     if name not in surface.bases or surface.bases[name].size == 1:
         return True
-    start, end = (
-        np.concatenate([values[name] for _, values, _ in surface.likelihood.laws(point)])
-        for point in (origin, verdict.summit.point)
-    )
+    start, end = (surface.row_values(point, name) for point in (origin, verdict.summit.point))
     return bool((end - start > _VAGUE).all() or (start - end > _VAGUE).all())
 
 
-def _as_separation(surface: Surface, verdict: Verdict, origin: Array) -> Verdict | None:
-    """Free the levels that run away in some rows, if flat directions account for that."""
+def _with_partial_freed(surface: Surface, verdict: Verdict, origin: Array) -> Verdict | None:
+    """Free the levels that are far out in some rows, if that shows separation or a maximum."""
     paths = {name: path for name, path in verdict.paths.items() if name not in verdict.partial}
-    summit = _climb_on(surface, verdict.summit, paths, maxiter=30)
+    summit = _climb_on(surface, verdict.summit, paths, maxiter=60)
     unidentified = {name: point for name, point in verdict.unidentified.items() if name in paths}
     freed = Verdict(summit, paths, unidentified, shortfall=verdict.shortfall * bool(paths))
     freed = _with_information(surface, freed, origin, probe=True)
-    return freed if freed.flat.size and freed.is_concave and summit.gain < LEVEL else None
+    has_arrived = summit.gain < (LEVEL if freed.flat.size else CONVERGED)
+    return freed if has_arrived and freed.is_concave else None
 
 
 def _vaguest(surface: Surface, summit: Summit, tried: Collection[str]) -> str | None:
@@ -221,14 +220,29 @@ def _with_information(surface: Surface, verdict: Verdict, origin: Array, probe: 
         count = int((np.abs(eigenvalues) < surface.weak_information(eigenvalues)).sum())
         order = np.argsort(np.abs(eigenvalues))
         eigenvalues, vectors = eigenvalues[order], vectors[:, order]
-        while count and abs(eigenvalues[count - 1]) > _NO_INFORMATION:
-            if _is_open(surface, summit, vectors[:, :count], eigenvalues[count - 1], origin):
-                break
+        while count and not _is_flat(
+            surface, summit, vectors[:, :count], eigenvalues[count - 1], origin
+        ):
             count -= 1
     verdict.flat = vectors[:, :count]
     verdict.is_concave = bool((eigenvalues[count:] > 0).all())
     verdict.root = vectors[:, count:] / np.sqrt(eigenvalues[count:])
     return verdict
+
+
+def _is_flat(
+    surface: Surface, summit: Summit, vectors: Array, largest: float, origin: Array
+) -> bool:
+    """Tell whether a subspace of weak information is flat. Its last vector has the `largest`."""
+    if abs(largest) > _NO_INFORMATION:
+        return _is_open(surface, summit, vectors, largest, origin)
+    if not largest > 0:
+        return True
+    # One huge value of a covariate sets its unit, and the other rows' information looks like none.
+    # Yet the likelihood then falls on both sides just as that information says.
+    step = vectors[:, -1] * np.sqrt(2 * _PROBE_DROP / largest)
+    drops = summit.value - surface.likelihood.value(summit.point + np.array([step, -step]))
+    return not (np.abs(drops / _PROBE_DROP - 1) < 0.2).all()
 
 
 def _is_open(
@@ -251,5 +265,5 @@ def _is_open(
         summit.point + step,
         chart.point(coefficients + jacobian @ step, chart.integer(summit.point)),
     )
-    value = surface.likelihood.value(np.clip(ahead, *chart.box)).max()
+    value = surface.likelihood.value(np.clip(ahead, *chart.outer_box)).max()
     return bool(value > summit.value - CONVERGED - summit.rounding)

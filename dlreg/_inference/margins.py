@@ -199,6 +199,11 @@ class _Margins:
         # A variable that acts only through a vanished zero part has an effect of pure rounding.
         if np.all(spared) and [p for p, m in moved.items() if m.any()] == [fit.structure.zero]:
             return True
+        # So has one that acts only through a shape at its limit.
+        columns = np.concatenate([moved[p].any(axis=0) for p in fit.slices])
+        is_shape_only = fit.structure.main not in moved or not moved[fit.structure.main].any()
+        if is_shape_only and columns.any() and fit.estimate.unbounded[columns].all():
+            return True
         return bool(fit.is_separated(replace(rows, matrices=moved), spared).any()) or any(
             delta.rests_on_separation(fit, setting, parts) for setting in settings
         )

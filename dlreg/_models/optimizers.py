@@ -41,7 +41,7 @@ def first_leg(method: str, maxiter: int | None, options: Mapping[str, Any]) -> F
         def point(x: Array) -> Array:
             full = start.copy()
             full[free] = x
-            return np.clip(full, *surface.chart.box)
+            return np.clip(full, *surface.chart.outer_box)
 
         def derivative(x: Array, order: int) -> Array:
             part = likelihood.derivatives(point(x), order=order)[order]

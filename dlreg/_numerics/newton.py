@@ -48,10 +48,10 @@ def ascend(
 ) -> Summits:
     """Maximise from each start, leaving `held` coordinates alone and staying inside `box`.
 
-    A point with anything not finite counts as infinitely bad. With a `rival` value, climbs that
-    can come within `margin` of neither it nor one another stop early.
-    Unless the objective `is_smooth` over
-    tiny distances, no step is taken on trust.
+    The box is one for all starts, or one for each. A point with anything not finite counts as
+    infinitely bad. With a `rival` value, climbs that can come within `margin` of neither it nor
+    one another stop early. Unless the objective `is_smooth` over tiny distances, no step is taken
+    on trust.
     """
     count = len(starts)
     live = np.arange(count)
@@ -94,6 +94,8 @@ def ascend(
             live, x, f, g, h, step, predicted, radius = (
                 a[~done] for a in (live, x, f, g, h, step, predicted, radius)
             )
+            if box is not None and box[0].ndim > 1:
+                box = box[0][~done], box[1][~done]
         trial = x + step
         if box is not None:
             trial = np.minimum(np.maximum(trial, box[0]), box[1])

@@ -116,3 +116,27 @@ def test_a_climb_along_the_edge_of_a_joint_range_reaches_its_top(seed):
     wall = {"type": "ineq", "fun": lambda b: parts(b)[0] - np.log1p(parts(b)[1])}
     best = optimize.minimize(objective, [1, 0, 0, -2], constraints=wall, tol=1e-12)
     assert result.converged and result.llf == pytest.approx(-400 * best.fun, abs=0.01)
+
+
+@pytest.mark.filterwarnings("ignore::dlreg.BoundaryWarning")
+def test_a_shape_with_a_formula_at_its_limit_leaves_the_limits_errors():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"y": rng.binomial(8, 0.4, 300), "x": rng.normal(size=300)})
+    frame["z"] = rng.uniform(0.5, 3, 300)
+    result = dlreg.NB.from_formula("y ~ x", frame, formulas={"alpha": "~ z"}).fit()
+    poisson = dlreg.Poisson.from_formula("y ~ x", frame).fit()
+    assert result.converged is True and result.natural_params().loc["alpha"][1:].isna().all()
+    np.testing.assert_allclose(result.get_prediction().se, poisson.get_prediction().se, rtol=1e-5)
+    expected = [poisson.get_margeff().margeff_se[0], np.nan]
+    np.testing.assert_allclose(result.get_margeff().margeff_se, expected, rtol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore::dlreg.BoundaryWarning")
+@pytest.mark.parametrize("seed", range(6))
+def test_a_level_of_zeros_with_a_power_of_its_own_has_a_mean_of_zero(seed):
+    rng = np.random.default_rng(seed)
+    frame = pd.DataFrame({"x": rng.normal(size=300), "g": rng.choice(list("abc"), 300)})
+    lives = np.exp(1.5 + 0.3 * frame.x) * rng.weibull(1.4, 300)
+    frame["y"] = np.floor(lives) * (frame.g != "c")
+    result = dlreg.DW.from_formula("y ~ x + g", frame, formulas={"alpha": "~ g"}).fit()
+    assert result.fittedvalues[frame.g == "c"].max() < 1e-6

@@ -1,0 +1,83 @@
+"""Covariates so skewed that a predictor's mean is far out while most rows are ordinary."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from scipy import optimize, special, stats
+
+import dlreg
+
+pytestmark = pytest.mark.filterwarnings("error::dlreg.BoundaryWarning")
+
+
+def sizes(seed, spread=3.0, n=600):
+    rng = np.random.default_rng(seed)
+    return rng, np.round(np.exp(2 + spread * rng.normal(size=n))) + 1
+
+
+def logit(y, x):
+    with np.errstate(all="ignore"):
+        return sm.Logit(1.0 * (y > 0), sm.add_constant(x)).fit(disp=False, maxiter=300)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("family", [dlreg.Poisson, dlreg.DW, dlreg.EDW])
+def test_a_hurdle_on_firm_size_is_the_logit(family, seed):
+    rng, size = sizes(seed)
+    y = (rng.random(600) < special.expit(0.3 * size - 2)) * np.ceil(4 * rng.weibull(1.5, 600))
+    model = family(y, zero="hurdle", exog_params={"hurdle": sm.add_constant(size)})
+    result, expected = model.fit(), logit(y, size)
+    assert result.converged
+    np.testing.assert_allclose(result.params.iloc[-2:], expected.params, rtol=1e-4)
+    np.testing.assert_allclose(result.bse.iloc[-2:], expected.bse, rtol=1e-4)
+    assert model.fit(result.params).llf == pytest.approx(result.llf, abs=1e-8)
+
+
+def test_the_bootstrap_follows_a_mean_that_is_far_out():
+    rng, size = sizes(0)
+    y = (rng.random(600) < special.expit(0.3 * size - 2)) * (1 + rng.poisson(3, 600))
+    result = dlreg.Poisson(y, zero="hurdle", exog_params={"hurdle": sm.add_constant(size)}).fit()
+    draws = result.bootstrap(60, rng=0)
+    assert draws.bse.iloc[-1] == pytest.approx(logit(y, size).bse[1], rel=0.3)
+
+
+@pytest.mark.parametrize("outlier", [1e4, 1e6])
+def test_one_huge_value_is_no_separation(outlier):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=200)
+    y = (rng.random(200) < special.expit(x)) * (1 + rng.poisson(2, 200))
+    exog = sm.add_constant(np.r_[x, outlier])
+    hurdle = dlreg.Poisson(np.r_[y, 3], zero="hurdle", exog_params={"hurdle": exog}).fit()
+    np.testing.assert_allclose(hurdle.bse.iloc[-2:], logit(y, x).bse, rtol=1e-3)
+
+    y = rng.poisson(np.exp(1 - 0.4 * x))
+    main, expected = dlreg.Poisson(np.r_[y, 0], exog).fit(), sm.Poisson(y, exog[:-1]).fit(disp=0)
+    np.testing.assert_allclose(main.params, expected.params, rtol=1e-4)
+    np.testing.assert_allclose(main.bse, expected.bse, rtol=1e-3)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("part", ["alpha", "inflate"])
+def test_dispersion_or_inflation_that_fades_with_size(part, seed):
+    rng, size = sizes(seed)
+
+    def log_masses(y, intercept, *coefficients):
+        mean, eta = np.exp(intercept), coefficients[0] + coefficients[1] * size
+        if part == "alpha":
+            n = np.exp(-np.maximum(eta, -18))
+            return stats.nbinom.logpmf(y, n, n / (n + mean))
+        share = special.expit(eta)
+        return np.log(share * (y == 0) + (1 - share) * stats.poisson.pmf(y, mean))
+
+    eta = np.maximum(1 - 0.15 * size, -20)
+    mixing = rng.gamma(np.exp(-eta), np.exp(eta))
+    y = rng.poisson(5 * (mixing if part == "alpha" else rng.random(600) > special.expit(eta)))
+    best = optimize.minimize(
+        lambda b: -log_masses(y, *b).sum(), [1.6, 1, -0.15], method="Nelder-Mead", tol=1e-7
+    )
+    family, zero = (dlreg.NB, None) if part == "alpha" else (dlreg.Poisson, "inflate")
+    frame = pd.DataFrame({"y": y, "size": size})
+    result = family.from_formula("y ~ 1", frame, zero=zero, formulas={part: "~ size"}).fit()
+    assert result.converged and result.llf == pytest.approx(-best.fun, abs=1e-3)
+    assert np.abs((result.params - best.x) / result.bse).max() < 0.05
