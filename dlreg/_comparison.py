@@ -162,7 +162,7 @@ def compare(*results: Any) -> pd.DataFrame:
     ----------
     *results
         Fits of dlreg, of statsmodels' count models, or of a Poisson or negative binomial GLM. One
-        list of them works too, and so does one dict, whose keys become the index.
+        list of them works too, and so does one dict or Series, whose keys become the index.
 
     Returns
     -------
@@ -184,8 +184,8 @@ def compare(*results: Any) -> pd.DataFrame:
 
 
 def _named(results: Any) -> tuple[dict[Hashable, ranking.Entry], list[Any]]:
-    if len(results) == 1 and isinstance(results[0], Mapping | list | tuple):
-        results = results[0]
+    if len(results) == 1 and isinstance(results[0], Mapping | pd.Series | list | tuple):
+        results = results[0].to_dict() if isinstance(results[0], pd.Series) else results[0]
     given = list(results.values() if isinstance(results, Mapping) else results)
     entries = [ranking.Entry.of(result) for result in given]
     names = list(results) if isinstance(results, Mapping) else ranking.unique_names(entries)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -81,6 +82,8 @@ def sample_from_arrays(
             names = column_names(value)
             columns[parameter] = names or default_names(matrices[parameter])
             forms[parameter] = "named" if names else "unnamed"
+            if names and parameter != main and _clashes(parameter, main, columns, matrices):
+                forms[parameter] = "clashing"
     for parameter in suspect:
         what = matrix_name(parameter, main)
         check_finite(matrices[parameter], columns[parameter], what, table.index)
@@ -111,3 +114,12 @@ def _aligned(value: Any, what: str, table: Table) -> Any:
     if isinstance(matrix, pd.DataFrame) and not isinstance(value, (pd.Series, pd.DataFrame)):
         table = Table(table.index, labelled=False)  # a polars frame has no labels of its own
     return table.align_rows(matrix, what)
+
+
+def _clashes(
+    parameter: str, main: str, columns: Mapping[str, list[str]], matrices: Mapping[str, np.ndarray]
+) -> bool:
+    """Tell whether a design has a column with the name of a main one, but other values."""
+    own = dict(zip(columns[parameter], matrices[parameter].T, strict=True))
+    theirs = zip(columns[main], matrices[main].T, strict=True) if main in matrices else ()
+    return any(name in own and not np.array_equal(own[name], values) for name, values in theirs)

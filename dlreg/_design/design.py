@@ -270,7 +270,11 @@ class FormulaDesign(Design):
 
 @dataclass(frozen=True, eq=False)
 class ArrayDesign(Design):
-    """The design of an array model. Each of `forms` is "intercept", "named" or "unnamed"."""
+    """The design of an array model.
+
+    Each of `forms` is "intercept", "named", "unnamed", or "clashing" for named columns that differ
+    from their namesakes in the main design.
+    """
 
     forms: dict[str, str]
 
@@ -307,12 +311,8 @@ class ArrayDesign(Design):
                 continue
             # Named columns of another parameter may come in exog.
             source = tables.get(parameter, table)
-            named, passed, present = (
-                form == "named",
-                parameter in tables,
-                all(map(source.has, names)),
-            )
-            if (named and (passed or present)) or (passed and present):
+            passed, present = parameter in tables, all(map(source.has, names))
+            if (passed and (present or form != "unnamed")) or (present and form == "named"):
                 frame = pd.concat([source.column(name, what) for name in names], axis=1)
             elif passed:
                 frame = source.frame

@@ -107,7 +107,11 @@ def is_row_wise(
         return True
     rows = np.flatnonzero(counted)
     # Single rows show most dependence. Some functions, such as pd.qcut, need several.
-    probes = [*rows[[0, len(rows) // 2, -1], None], rows[: min(len(rows) // 2 + 1, 50)]]
+    # The extremes show a rare flag, such as x > x.mean() + 2 * x.std().
+    table: Any = value.numbers if value.labels is None else value.labels.codes[:, None]
+    values = table[rows, 0]
+    singles = rows[[0, len(rows) // 2, -1, values.argmin(), values.argmax()], None]
+    probes = [*singles, rows[: min(len(rows) // 2 + 1, 50)]]
     return all(is_same_on(probe, expression, value, columns) for probe in probes)
 
 

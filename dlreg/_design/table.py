@@ -211,6 +211,8 @@ class Table:
             return self.keep(rows.loc[subset].to_numpy())
         if not pd.api.types.is_list_like(subset):
             raise ValueError("subset must be a boolean mask, such as df.x > 0, or row labels.")
+        if isinstance(subset, tuple) and any(isinstance(part, np.ndarray) for part in subset):
+            raise ValueError("subset takes the boolean mask itself, so leave out np.where.")
         if isinstance(subset, (set, frozenset)):
             subset = sorted(subset)
         if is_polars(subset):

@@ -11,6 +11,7 @@ import pandas as pd
 from dlreg._design import Rows
 from dlreg._inference import delta
 from dlreg._inference.fit import Fit
+from dlreg._inference.prediction import check_takes
 from dlreg._numerics.jets import Array, Number, value_of, where
 from dlreg.families._links import ForeignLink
 from dlreg.families._parameters import Probability
@@ -30,12 +31,16 @@ def mean_row(fit: Fit) -> dict[str, Array]:
     return means
 
 
-def one_row(fit: Fit, at: Any, means: Mapping[str, Array]) -> Rows:
+def one_row(
+    fit: Fit, at: Any, means: Mapping[str, Array], offset: Any = None, exog_params: Any = None
+) -> Rows:
     """Code the row of covariates that the user gave, or else take the mean one."""
-    if at is None:
+    check_takes(fit, {} if offset is None else {"offset": offset})
+    if at is None and exog_params is None:
         matrices = {name: means[name][None] for name in fit.structure.links}
-        return Rows(pd.RangeIndex(1), np.ones(1, dtype=bool), matrices, offset=means.get("+"))
-    rows = fit.design.code(at, needs=("offset",))
+        offset = means.get("+") if offset is None else np.array([float(offset)])
+        return Rows(pd.RangeIndex(1), np.ones(1, dtype=bool), matrices, offset=offset)
+    rows = fit.design.code(at, exog_params=exog_params, offset=offset, needs=("offset",))
     if len(rows.valid) != 1 or not rows.valid[0]:
         raise ValueError(
             "at must be one complete row of covariates. For several rows, use "

@@ -172,6 +172,8 @@ def _quadratic_form(spread: Spread, matrix: Array, gaps: Array, values: Array) -
     """Give the statistic and its rank, without forming the constraints' covariance."""
     whitened = matrix @ spread.root
     units = np.linalg.norm(whitened, axis=1)
+    if not units.all():
+        raise ValueError("A constraint involves no coefficient. Remove its row of zeros.")
     left, sizes, right = np.linalg.svd(whitened / units[:, None], full_matrices=False)
     rank = int((sizes > _REDUNDANT * sizes[0]).sum())
     left, sizes, right = left[:, :rank], sizes[:rank], right[:rank]

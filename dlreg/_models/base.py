@@ -518,7 +518,7 @@ class DiscreteLifetimeModel(GenericLikelihoodModel):
                     f"model.predict takes the main design alone, but this model also needs "
                     f"{', '.join(needs)}. Call predict on the results, with raw columns."
                 )
-            exog = np.asarray(exog, dtype=float).reshape(-1, self.exog.shape[1])
+            exog = self._main_rows(exog)
             matrices = {n: exog if n == structure.main else m[:1] for n, m in matrices.items()}
             count = len(exog)
         with np.errstate(all="ignore"):
@@ -529,6 +529,18 @@ class DiscreteLifetimeModel(GenericLikelihoodModel):
             values = structure.working(predictors, evaluation.best_integer(problem, params))
             law = structure.law(values, rows.exposure, rows.first, rows.end)
             return np.array(np.broadcast_to(moments.mean(law), count))
+
+    def _main_rows(self, exog: Any) -> Array:
+        """Read rows of the main design, by name if a frame has all of its columns."""
+        names = self._design.columns[self._structure.main]
+        if isinstance(exog, pd.DataFrame) and set(names) <= set(exog.columns):
+            exog = exog[names]
+        rows = np.asarray(exog, dtype=float)
+        if rows.ndim < 2:
+            rows = rows.reshape((-1, 1) if len(names) == 1 else (1, -1))
+        if rows.shape[1:] != (len(names),):
+            raise ValueError(f"exog has the shape {rows.shape}, but needs the columns {names}.")
+        return rows
 
 
 def _refuse_keywords(unknown: Any, valid: tuple[str, ...]) -> None:

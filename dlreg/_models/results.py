@@ -179,7 +179,14 @@ class DiscreteLifetimeResults(
     def _mean_row(self) -> dict[str, Array]:
         return natural.mean_row(self._fit)
 
-    def natural_params(self, at: Any = None, alpha: float = 0.05) -> pd.DataFrame:
+    def natural_params(
+        self,
+        at: Any = None,
+        alpha: float = 0.05,
+        *,
+        offset: float | None = None,
+        exog_params: Any = None,
+    ) -> pd.DataFrame:
         """Give the family's parameters on their own scale, at one row of covariates.
 
         Parameters
@@ -188,6 +195,8 @@ class DiscreteLifetimeResults(
             One row of raw covariates. The default is the mean row of each design.
         alpha : float, default 0.05
             One minus the confidence level.
+        offset, exog_params : optional
+            That row's offset, and an array model's other designs, as in `predict`.
 
         Returns
         -------
@@ -197,7 +206,7 @@ class DiscreteLifetimeResults(
             life. A parameter that is fixed, whole or running away has no error.
         """
         with np.errstate(all="ignore"):
-            row = natural.one_row(self._fit, at, self._mean_row)
+            row = natural.one_row(self._fit, at, self._mean_row, offset, exog_params)
             return natural.natural_params(self._fit, row, alpha)
 
     def summary(
