@@ -14,7 +14,7 @@ from dlreg._design.columns import Column, codes_in, read_column, refuse_unseen
 from dlreg._design.design import FormulaDesign
 from dlreg._design.messages import refuse_rows
 from dlreg._design.terms import build_matrix
-from dlreg._inference.design_slopes import can_code, design_slopes
+from dlreg._inference.design_slopes import can_code, design_slopes, has_steps
 from dlreg._inference.fit import Fit
 from dlreg._numerics.jets import Array
 
@@ -42,6 +42,14 @@ class Covariates(abc.ABC):
     def allows(self, setting: Setting, name: str, values: Array) -> Array:
         """Flag the rows in which a number can take these values."""
         return np.ones(len(values), dtype=bool)
+
+    def has_steps(self, name: str) -> bool:
+        """Tell whether a number enters some term by steps, which no derivative shows."""
+        return False
+
+    def is_labelled(self, name: str) -> bool:
+        """Tell whether some term reads a variable as labels, and has nothing between them."""
+        return name in self.levels
 
 
 def covariates_of(fit: Fit, kept: Array) -> Covariates:
@@ -153,3 +161,14 @@ class _FormulaCovariates(Covariates):
 
     def allows(self, setting: Setting, name: str, values: Array) -> Array:
         return can_code(self._design, self._with(setting), name, values, self._span(name))
+
+    def has_steps(self, name: str) -> bool:
+        return has_steps(self._design, self._columns, name, self._span(name))
+
+    def is_labelled(self, name: str) -> bool:
+        factors = self._design.factors.values()
+        if name in self.levels or any(
+            f.levels and f.expression.bare_variable == name for f in factors
+        ):
+            return True
+        return bool(np.isin(self.observed[name], (0, 1)).all()) and self.has_steps(name)

@@ -57,11 +57,25 @@ def design_slopes(
     return slopes
 
 
+def has_steps(design: FormulaDesign, columns: Columns, name: str, span: Span) -> bool:
+    """Tell whether a number enters some term by steps alone, as in ``np.where(x > 0, 1, 0)``."""
+    if not design.variables[name].smooth:
+        return True
+    for factor in design.factors.values():
+        if name in factor.expression.variables and factor.expression.bare_variable is None:
+            base = factor.code(columns, pd.RangeIndex(len(columns[name].values)))[0]
+            if _Differences(factor, columns, name, span, base).is_stepped():
+                return True
+    return False
+
+
 def can_code(design: FormulaDesign, columns: Columns, name: str, x: Array, span: Span) -> Array:
-    """Flag the rows whose numeric factors are defined when `name` takes the values x."""
+    """Flag the rows whose factors are defined when `name` takes the values x."""
     defined, rows = np.ones(len(x), dtype=bool), np.arange(len(x))
     for factor in design.factors.values():
-        if factor.levels is None and name in factor.expression.variables:
+        if factor.levels is not None and factor.expression.bare_variable == name:
+            defined &= np.isin(x, factor.levels)
+        elif factor.levels is None and name in factor.expression.variables:
             base = factor.code(columns, pd.RangeIndex(len(x)))[0]
             values = _Differences(factor, columns, name, span, base).values(rows, x)
             defined &= np.isfinite(values).all(axis=1)
@@ -99,6 +113,14 @@ class _Differences:
             if part.any():
                 values[part] = self.values(rows[part], x[part])
         return values
+
+    def is_stepped(self) -> bool:
+        """Tell whether the factor changes over the span, yet is level just beside every row."""
+        x, rows = self.x, np.arange(len(self.x))
+        step = 0.01 * _FIRST_STEP * (self.span[1] - self.span[0])
+        if not np.array_equal(self.values(rows, x + step), self.values(rows, x + 2 * step)):
+            return False
+        return any((self.values(rows, 0 * x + end) != self.base).any() for end in self.span)
 
     def _difference(self, rows: Array, step: Array) -> Array:
         """Give the slope of the parabola through three points: around x, or else to one side."""

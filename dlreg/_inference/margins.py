@@ -108,18 +108,13 @@ class _Margins:
             for position, level in enumerate(described.levels[1:], start=1):
                 other = self._level(name, np.full(len(x), position))
                 yield self._change(described.label(level), reference, other)
-        elif dummy and is_binary:
+        elif is_binary and (dummy or scenario.covariates.is_labelled(name)):
             yield self._change(name, *(self._level(name, np.full(len(x), v)) for v in (0.0, 1.0)))
         elif count and not is_binary and ((observed >= 0) & (observed % 1 == 0)).all():
             low, high = (np.where(scenario.allows(name, x + s), x + s, x) for s in (-1, 1))
             width = scenario.reduced(high - low)
             yield self._change(name, self._level(name, low), self._level(name, high), width)
         else:
-            if described is not None and not described.smooth:
-                warn(
-                    f"{name!r} enters a term as labels, whose jumps its derivative leaves out. "
-                    "Make that term a column, or use dummy=True or count=True."
-                )
             yield self._derivative(name)
 
     def _outcome(self, rows: Rows, order: int) -> Number:
@@ -164,6 +159,11 @@ class _Margins:
             warn(
                 f"A term has no derivative in {name!r} at some rows, so that effect is NaN. Use "
                 "count=True, another at or atexog, or make the term a column."
+            )
+        elif scenario.covariates.has_steps(name):
+            warn(
+                f"{name!r} enters a term as labels or steps, whose jumps its derivative leaves "
+                "out. Make that term a column, or use count=True."
             )
         # How fast each of the jet's variables moves with this one.
         numbers = {parameter: index for index, parameter in enumerate(fit.slices)}

@@ -56,10 +56,12 @@ class Scenario:
     def _centre(self, at: str) -> None:
         shares = self._row_shares
         for name, x in self.setting.items():
-            if name not in self.covariates.levels:
+            if not self.covariates.is_labelled(name):
                 centre = {"mean": shares @ x, "zero": 0.0}.get(at)
                 centre = np.mean(self._middle_values(x)) if centre is None else centre
                 self.setting[name] = np.full(len(x), centre)
+            elif at != "mean" and name not in self.covariates.levels:
+                self.setting[name] = np.full(len(x), self._middle_values(x)[0] * (at == "median"))
             elif at != "mean":
                 totals = np.bincount(x, self._weights)
                 has_majority = at == "median" and 2 * totals.max() > totals.sum()

@@ -286,3 +286,35 @@ def test_the_mean_row_under_separation_warns():
     results = quiet_fit(dlreg.DW.from_formula("y ~ x + plant", with_idle_plant("c")))
     with pytest.warns(UserWarning, match="depend on where the search stopped"):
         results.get_margeff("mean")
+
+
+def with_codes():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.normal(size=200), "b": rng.integers(2, size=200)})
+    data["k"] = rng.integers(4, size=200)
+    return data.assign(y=rng.poisson(np.exp(1 + 0.3 * data.x + 0.4 * data.b + 0.1 * data.k)))
+
+
+@pytest.mark.parametrize("at", ["overall", "mean", "median"])
+@pytest.mark.parametrize("term", ["np.where(b == 1, 1, 0)", "I(b == 1)", "I((b > 0) * 1.0)"])
+def test_a_recoded_dummy_has_the_effects_of_the_dummy(term, at):
+    data = with_codes()
+    expected = dlreg.Poisson.from_formula("y ~ b + x", data).fit().get_margeff(at=at, dummy=True)
+    found = dlreg.Poisson.from_formula(f"y ~ {term} + x", data).fit().get_margeff(at=at)
+    assert_allclose(found.margeff, expected.margeff, rtol=1e-6)
+
+
+@pytest.mark.parametrize("term", ["np.where(x > 0, 1, 0)", "np.floor(x)", "np.sign(x)"])
+def test_steps_that_a_derivative_misses_are_warned_of(term):
+    results = dlreg.Poisson.from_formula(f"y ~ {term}", with_codes()).fit()
+    with pytest.warns(UserWarning, match="'x' enters a term as labels or steps"):
+        results.get_margeff()
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_count_that_is_also_a_factor_keeps_to_its_levels():
+    data = with_codes()
+    results = dlreg.DW.from_formula("y ~ k", data, formulas={"alpha": "~ C(k)"}).fit()
+    low, high = np.maximum(data.k - 1, 0), np.minimum(data.k + 1, 3)
+    changes = (results.predict({"k": high}) - results.predict({"k": low})) / (high - low)
+    assert_allclose(results.get_margeff(count=True).margeff, changes.mean())
