@@ -10,6 +10,8 @@ import numpy as np
 
 from dlreg._estimation.basis import whiten
 from dlreg._estimation.estimate import Estimate
+from dlreg._estimation.evaluation import log_likelihood
+from dlreg._estimation.ladder import LEVEL
 from dlreg._estimation.likelihood import BLOCK, Block, Likelihood
 from dlreg._estimation.problem import Problem
 from dlreg._estimation.search import search
@@ -20,7 +22,10 @@ from dlreg.families._law import Cells
 
 @dataclass(frozen=True)
 class Refits:
-    """One row for each replicate. A fit that failed has NaN, and `integer` is NaN without one."""
+    """One row for each replicate. A fit that failed has NaN, and `integer` is NaN without one.
+
+    A coefficient is `unknown` if the replicate says nothing of it, in either direction.
+    """
 
     params: Array
     integer: Array
@@ -28,6 +33,7 @@ class Refits:
     failed: Array
     at_limit: Array
     runaway: Array
+    unknown: Array
 
 
 def refit(problem: Problem, near: Estimate, replicates: Mapping[str, Array]) -> Refits:
@@ -44,14 +50,15 @@ def refit(problem: Problem, near: Estimate, replicates: Mapping[str, Array]) -> 
         np.full(count, np.nan),
         np.ones(count, dtype=bool),
         np.zeros(count, dtype=bool),
-        np.zeros((count, len(near.params)), dtype=bool),
+        *np.zeros((2, count, len(near.params)), dtype=bool),
     )
     with np.errstate(all="ignore"):
         if near.boundary is None and len(problem.observations) <= BLOCK and len(near.params):
             _climb_together(problem, near, replicates, refits)
     for index in np.flatnonzero(refits.failed):
+        replicate = problem.observing(**{n: a[index] for n, a in replicates.items()})
         try:
-            estimate = search(problem.observing(**{n: a[index] for n, a in replicates.items()}))
+            estimate = search(replicate)
         except ValueError:  # collinear columns, or no possible coefficients
             continue
         if estimate.converged:
@@ -59,7 +66,26 @@ def refit(problem: Problem, near: Estimate, replicates: Mapping[str, Array]) -> 
             refits.integer[index] = np.nan if estimate.integer is None else estimate.integer
             refits.failed[index], refits.at_limit[index] = False, estimate.boundary is not None
             refits.runaway[index] = estimate.unbounded
+            refits.unknown[index] = _unknown(replicate, estimate, near)
     return refits
+
+
+@np.errstate(all="ignore")
+def _unknown(problem: Problem, estimate: Estimate, near: Estimate) -> Array:
+    """Flag the coefficients that can be moved to either side of those of `near` at no cost."""
+    unknown = np.zeros(len(estimate.params), dtype=bool)
+    for name, where in problem.slices.items():
+        flat, params = estimate.open_directions[where], estimate.params[where]
+        for j in np.flatnonzero(flat.any(axis=1) & ~near.unbounded[where]):
+            direction = flat @ flat[j] / (flat[j] @ flat[j])
+            unit = 1 / np.abs(problem.compact.matrices[name] @ direction).max()
+            trials = np.tile(estimate.params, (2, 1))
+            trials[:, where] += np.outer(
+                near.params[where][j] - params[j] + [-unit, unit], direction
+            )
+            worst = min(log_likelihood(problem, trial, estimate.integer) for trial in trials)
+            unknown[where.start + j] = worst > estimate.llf - LEVEL
+    return unknown
 
 
 def _climb_together(

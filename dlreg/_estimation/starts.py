@@ -76,7 +76,16 @@ def _within_link(surface: Surface, point: Array) -> Array:
         trial[slopes] *= share
         if surface.likelihood.value(trial) > -np.inf:
             return trial
-    return point
+    basis = surface.bases[main]
+    if basis.has_constant or basis.columns is None:
+        return point
+    # Without an intercept, a predictor of zero may be out of range. Try to keep it level elsewhere.
+    rows = surface.rows
+    level = basis.columns.against(np.ones(len(rows)) if rows.weights is None else rows.weights)
+    sizes = np.outer([1, -1], 10.0 ** np.arange(-4, 5)).ravel()
+    trials = np.tile(point, (len(sizes), 1))
+    trials[:, slopes] = np.outer(sizes, level / rows.nobs)
+    return trials[np.argmax(surface.likelihood.value(trials))]
 
 
 def _main_residuals(surface: Surface, point: Array) -> Array:

@@ -46,10 +46,11 @@ class BootstrapResults:
     ----------
     params : DataFrame
         One row for each replicate. A replicate that failed is a row of NaN. In one that ended at
-        a limit, the coefficients that run away are ``inf`` or ``-inf``.
+        a limit, the coefficients that run away are ``inf`` or ``-inf``, and any of which it says
+        nothing are NaN.
     bse : Series
         The standard deviations over the replicates that did not fail. It is ``inf`` for a
-        coefficient that runs away in any of them, or in the fit itself.
+        coefficient that runs away or is unknown in any of them, or runs away in the fit itself.
     failed, at_limit : Series of bool
         Which replicates failed, and which ended at a limit.
     nrep, n_failed, n_limit : int
@@ -65,15 +66,15 @@ class BootstrapResults:
         self.failed, self.at_limit = pd.Series(failed), pd.Series(at_limit)
         self.nrep, self.n_failed, self.n_limit = len(params), int(failed.sum()), int(at_limit.sum())
 
-    @property
-    def _draws(self) -> Array:
-        """The replicates that did not fail. Fewer than two say nothing."""
+    def _draws(self, unknown: float) -> Array:
+        """Give the replicates that did not fail. Fewer than two say nothing."""
         draws = self.params.to_numpy()[~self.failed.to_numpy()]
+        draws = np.where(np.isnan(draws), unknown, draws)
         return draws if len(draws) > 1 else np.full((2, len(self._runs)), np.nan)
 
     @property
     def bse(self) -> pd.Series:
-        draws = self._draws
+        draws = self._draws(unknown=np.inf)
         is_infinite = np.isinf(draws).any(axis=0) | (self._runs != 0)
         with np.errstate(all="ignore"):
             spread = np.where(is_infinite, np.inf, draws.std(axis=0, ddof=1))
@@ -92,14 +93,12 @@ class BootstrapResults:
         DataFrame
             The lower ends in column 0, and the upper in column 1. An end is infinite if it falls
             among the draws that run away, or if the fit itself runs that way. Where nearly all
-            draws run one way, they bound neither side, and both ends are open.
+            draws run one way, they bound neither side, and both ends are open. A draw that is
+            unknown counts against both ends.
         """
         check_alpha(alpha)
-        draws, shares = self._draws, [alpha / 2, 1 - alpha / 2]
-        below, above = (np.quantile(draws, shares, axis=0, method=m) for m in ("lower", "higher"))
-        largest = np.finfo(float).max / 4
-        ends = np.quantile(np.clip(draws, -largest, largest), shares, axis=0)
-        ends = np.select([np.isinf(below), np.isinf(above)], [below, above], ends)
+        lower = _percentile(self._draws(unknown=-np.inf), alpha / 2)
+        ends = np.array([lower, _percentile(self._draws(unknown=np.inf), 1 - alpha / 2)])
         endless = np.array([[-np.inf], [np.inf]])
         is_open = (np.sign(endless) == self._runs) | (ends == -endless)
         return pd.DataFrame(np.where(is_open, endless, ends).T, self.params.columns)
@@ -111,6 +110,14 @@ class BootstrapResults:
             f"Bootstrap ({self.kind}): {self.nrep} replicates, {self.n_failed} failed, "
             f"{self.n_limit} at a limit\n{table.to_string()}"
         )
+
+
+def _percentile(draws: Array, share: float) -> Array:
+    """Interpolate between the draws of each column, unless one of the two is infinite."""
+    below, above = (np.quantile(draws, share, axis=0, method=m) for m in ("lower", "higher"))
+    largest = np.finfo(float).max / 4
+    between = np.quantile(np.clip(draws, -largest, largest), share, axis=0)
+    return np.select([np.isinf(below), np.isinf(above)], [below, above], between)
 
 
 def bootstrap(
@@ -216,6 +223,7 @@ class _Task:
             centre = np.where(self.estimate.unbounded, 0.0, self.estimate.params)
             runs = runaway & (np.sign(draw) * (draw - centre) > _RUNS_OFF * ridges.units(problem))
             draw[runs] = np.copysign(np.inf, draw[runs])
+        refits.params[refits.unknown] = np.nan
         causes = np.full(count, "", dtype=object)
         for i in np.flatnonzero(refits.failed):
             causes[i] = self._cause(problem.observing(**{n: a[i] for n, a in drawn.items()}))

@@ -33,7 +33,12 @@ def submodel_tests(fit: Fit, simulation: lr.Simulation, simulates: bool) -> pd.D
         name: _submodel(full.problem, routes[0])
         for name, routes in _nesting.submodels(fit.structure.family).items()
     }
-    return _table(fit, full, restrictions, simulation, simulates).rename_axis("family")
+    table = _table(fit, full, restrictions, simulation, simulates).rename_axis("family")
+    for name, restriction in restrictions.items():
+        if not isinstance(restriction, str):
+            notes = [*_differences(restriction[0], full.problem), table.note[name]]
+            table.loc[name, "note"] = " ".join(notes).strip()
+    return table
 
 
 def drop1(fit: Fit, n_jobs: int | None, progress: bool | None) -> pd.DataFrame:
@@ -72,12 +77,28 @@ def _without(problem: Problem, name: str, columns: slice) -> Problem:
 def _submodel(problem: Problem, route: _nesting.Route) -> _Restriction:
     obstacles = []
     for smaller in _versions(problem, route):
-        nesting = nesting_of(smaller, problem)
+        try:
+            nesting = nesting_of(smaller, problem)
+        except ValueError:  # this link has no room beside the offset
+            continue
         if nesting.obstacle is None:
             is_same = smaller.parameter_count == problem.parameter_count
             return "The fixed values already give this family." if is_same else (smaller, nesting)
         obstacles.append(nesting.obstacle)
-    return f"It is not nested: {obstacles[0]}."
+    return f"It is not nested: {obstacles[0]}." if obstacles else "Nesting cannot be checked."
+
+
+def _differences(smaller: Problem, full: Problem) -> list[str]:
+    """Say how a submodel differs from that family fitted with the same formula."""
+    structure = smaller.structure
+    main, old = structure.links.get(structure.main), full.structure.links.get(full.structure.main)
+    if main is None or old is None or is_constant(full.matrices[full.structure.main]):
+        return []
+    if is_constant(smaller.matrices[structure.main]):
+        return ["It is nested only without the main formula's terms, so they are tested too."]
+    if main.name not in (main.parameter.link, old.name):
+        return [f"It is nested under the {main.name} link for {structure.main}."]
+    return []
 
 
 def _versions(problem: Problem, route: _nesting.Route) -> Iterator[Problem]:

@@ -241,3 +241,12 @@ def test_a_hurdle_is_a_logit_beside_a_truncated_fit(family, seed):
     truncated = quiet_fit(family(y[y > 0], exog[y > 0], truncation=0))
     hurdle = quiet_fit(family(y, exog, zero="hurdle"))
     assert hurdle.llf == pytest.approx(truncated.llf + logit, abs=0.01)
+
+
+@pytest.mark.parametrize("unit", [1e-3, 1e4])
+def test_a_rate_through_the_origin_finds_a_start(unit):
+    rng = np.random.default_rng(0)
+    service = unit * rng.uniform(0.5, 20, 50)
+    y = rng.poisson(0.4 * service / unit)
+    result = dlreg.Poisson(y, service, links={"mu": "identity"}).fit()
+    assert result.params.item() == pytest.approx(y.sum() / service.sum(), rel=1e-7)

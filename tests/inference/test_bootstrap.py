@@ -231,3 +231,17 @@ def test_a_dask_cluster_gives_the_same_draws(fit):
         draws = fit.bootstrap(260, kind="parametric", rng=0).params
         assert cluster.scheduler.n_tasks > 0
     pd.testing.assert_frame_equal(draws, fit.bootstrap(260, kind="parametric", rng=0).params)
+
+
+@pytest.mark.parametrize("levels", ["ab", "ba"])
+def test_a_resample_that_says_nothing_of_a_coefficient_opens_its_interval(levels):
+    rng = np.random.default_rng(0)
+    y = np.r_[np.ceil(100 * rng.weibull(2, 60)) * (rng.random(60) > 0.3), [0] * 8, 400, 520]
+    frame = pd.DataFrame({"y": y, "g": np.repeat(list(levels), [60, 10])})
+    result = dlreg.DW.from_formula("y ~ g", frame, zero="hurdle").fit()
+    with pytest.warns(dlreg.BoundaryWarning, match="g\\[T.b\\]"):
+        draws = result.bootstrap(60, rng=0)
+    # The rare level's scale is unknown in just the resamples that lack both of its lives.
+    assert draws.n_limit > 2 and draws.params["g[T.b]"].isna().equals(draws.at_limit)
+    assert draws.conf_int().loc["g[T.b]"].tolist() == [-np.inf, np.inf]
+    assert np.isfinite(draws.conf_int().loc["alpha_Intercept"]).all()

@@ -127,3 +127,16 @@ def test_robust_errors_warn_once():
     with pytest.warns(UserWarning, match="robust") as caught:
         result.drop1()
     assert len(caught) == 1
+
+
+def test_a_submodel_that_is_not_the_plain_refit_says_so():
+    table = dlreg.NB.from_formula("y ~ x", DATA).fit().test_submodels()
+    assert "logit link for p" in table.note["Geometric"] and "link" not in table.note["Poisson"]
+    table = dlreg.EMOU.from_formula("y ~ g", DATA).fit().test_submodels()
+    assert "without the main formula's terms" in table.note["EDU"] and not table.note["MOU"]
+
+
+def test_an_offset_that_rules_out_some_links_leaves_the_other_submodels():
+    large = dlreg.DAW.from_formula("y ~ 1", DATA, offset="e").fit()
+    small = dlreg.DW.from_formula("y ~ 1", DATA, offset="e", links={"p": "loglog"}).fit()
+    assert large.test_submodels().statistic["DW"] == pytest.approx(2 * (large.llf - small.llf))
