@@ -23,6 +23,7 @@ _SEPARATION = (
     "That happens under separation, as when a level of a factor has only zeros or only censored "
     "rows. Drop those rows, or merge that level with another."
 )
+_ENDLESS = "Do not report the lives predicted for a level without failures: they have no bound."
 _OTHER_SEPARATION = (
     "That happens under separation, when {0} runs to an end of its range in some of the rows, as "
     "for one level of a factor or past some value of a covariate. Simplify the formula for {0}, or "
@@ -143,7 +144,9 @@ def _cause_of_flat(surface: Surface, verdict: Verdict) -> str | None:
             continue
         if name != structure.main:
             return _OTHER_SEPARATION.format(name)
-        return _SEPARATION if surface.rows.end is None else _BEYOND_TRUNCATION
+        if surface.rows.end is not None:
+            return _BEYOND_TRUNCATION
+        return f"{_SEPARATION} {_ENDLESS}" if (surface.rows.upper == np.inf).any() else _SEPARATION
     return None
 
 

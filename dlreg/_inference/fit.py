@@ -18,8 +18,6 @@ from dlreg._numerics.jets import Array, Jet, Number, value_of, variable
 from dlreg.families._law import Law
 from dlreg.families._wrappers import PowerTailed
 
-# Log odds so far out that a limit's power tail has set in, though the family's has not ended.
-_TAIL_PROBES = 9.0, 11.0
 # Log odds beyond which a probability that runs away has arrived.
 _SATURATED = 10.0
 # The kind of covariance that marks a fit by the method of moments.
@@ -69,6 +67,12 @@ class Fit:
     covariance: Covariance
     nobs: float
     data: FittedData | None
+
+    @property
+    def title(self) -> str:
+        """The family's name, with any zero part."""
+        zero = {None: "", "inflate": "Zero-Inflated ", "hurdle": "Hurdle "}[self.structure.zero]
+        return zero + self.name
 
     @property
     def sample(self) -> Sample:
@@ -172,10 +176,8 @@ class Fit:
         if self.structure.main not in self.structure.links:
             values[self.structure.main] = np.broadcast_to(values[self.structure.main], count)
         law = self.structure.law(values, rows.exposure, *seen_range(rows))
-        if self.estimate.power_tail and rows.truncation_upper is None:
-            near, far = (value_of(law.plain().log_time(np.float64(w))) for w in _TAIL_PROBES)
-            index = (_TAIL_PROBES[1] - _TAIL_PROBES[0]) / (far - near)
-            law = PowerTailed(law, np.round(index, 1) if self.structure.integer else index)
+        if self.estimate.power_tail and seen_range(rows)[1] is None:
+            law = PowerTailed.continuing(law, self.structure.family._limit_tail_index)
         return law
 
     def gradient(self, quantity: Number, rows: Rows) -> Array:

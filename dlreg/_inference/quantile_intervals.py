@@ -1,8 +1,8 @@
 """Standard errors and intervals of quantiles.
 
-The delta method acts on the lifetime's quantile. A family without a lifetime has none, and that
-of a zero-inflated one does not move while it lies among the extra zeros. There the interval is
-the counts at which the confidence band of the cdf crosses q.
+The delta method acts on the lifetime's quantile. A family without a lifetime has none, and under
+a zero part it leaps as the share of zeros passes q. There the interval ends where the confidence
+band of the cdf crosses q.
 """
 
 from __future__ import annotations
@@ -24,6 +24,8 @@ from dlreg.families._law import Law
 
 # A time so early that only the extra zeros lie below it.
 _JUST_AFTER_ZERO = 1e-300
+# Halvings of the unit of time in which a band crosses q.
+_HALVINGS = 30
 
 
 def quantile_errors(
@@ -33,16 +35,17 @@ def quantile_errors(
     at_end = (q == 0) | (q == 1)
     if law.has_lifetime:
         time = latent_quantile(law, q) + np.zeros_like(value)
-        is_stuck = value_of(time) == 0
+        has_zero_part = fit.structure.zero is not None and ~fit.adds_no_zeros(rows)
+        by_band = (value_of(time) == 0) | has_zero_part
     else:
         # The count's cdf, joined by straight lines, stands in for a lifetime's.
         time = value + (q - np.exp(law.log_cdf(value))) * np.exp(-log_mass(law, value))
-        is_stuck = np.ones_like(value, dtype=bool)
+        by_band = np.ones_like(value, dtype=bool)
     se = delta.standard_errors(fit, fit.gradient(time, rows))
     se = np.where(at_end | (value_of(time) == 0), 0.0, se)
     if fit.structure.integer is not None:
         se = np.where(q == 1, np.nan, se)
-    by_band = is_stuck & ~at_end & np.isfinite(value)
+    by_band = by_band & ~at_end & np.isfinite(value)
     if by_band.any():
         # The band is drawn later, and an array model's rows are the caller's to edit.
         rows = replace(rows, matrices={name: m.copy() for name, m in rows.matrices.items()})
@@ -74,15 +77,21 @@ class _Intervals:
 
     def _from_band(self, law: Law, z: float) -> Array:
         least, greatest = law.support()
-        count = np.where(self.by_band, self.value, least)
+        count = np.where(self.by_band, np.minimum(np.floor(self.value), greatest), least)
         low = np.where(self.by_band, least, count) - 1
         high = np.where(self.by_band, greatest, count)
         lower = _first_count(partial(self._band_reaches, law, z), low, count, upward=False)
         upper = _first_count(partial(self._band_reaches, law, -z), count - 1, high, upward=True)
         if not self.whole:
-            # A count of k is a lifetime below k + 1.
-            upper = np.where(self._band_reaches(law, -z, _JUST_AFTER_ZERO), 0.0, upper + 1)
+            lower, upper = self._crossing(law, z, lower), self._crossing(law, -z, upper)
         return np.stack([lower, upper])
+
+    def _crossing(self, law: Law, z: float, count: Array) -> Array:
+        """Give the time between a count and the next at which one side of the band reaches q."""
+        time = count + 1
+        for step in 0.5 ** np.arange(1, _HALVINGS + 1):
+            time = time - step * self._band_reaches(law, z, time - step)
+        return np.where((count == 0) & self._band_reaches(law, z, _JUST_AFTER_ZERO), 0.0, time)
 
     def _band_reaches(self, law: Law, z: float, time: Any) -> Array:
         """Tell where P(Y < time), moved by z errors on the scale of its interval, is at least q."""

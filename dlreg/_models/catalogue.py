@@ -36,8 +36,8 @@ from dlreg.families._weibulls import (
 _WEIBULL = "the discrete Weibull"
 _INVERSE_WEIBULL = "the discrete inverse Weibull"
 _LOG_LOGISTIC = "the log-logistic S = 1 / (1 + (y/s)^c)"
-_UNIT_LOMAX = "the law S = s / (y + s), which has no mean"
-_INVERSE_LOMAX = "the law S = 1 - (y / (y + s))^gamma, which has no mean"
+_UNIT_LOMAX = "the law S = s / (y + s)"
+_INVERSE_LOMAX = "the law S = 1 - (y / (y + s))^gamma"
 _CUT_OFF = "cut off at the largest count"
 # Under an outer exponent, both limits of gamma are approached as 1 / log gamma.
 _KUMARASWAMY_REACH = Reach(-(2.0**26), 2.0**26, stretch_low=True, stretch_high=True)
@@ -48,6 +48,10 @@ _TILTED_REACH = Reach(-24.0, 200.0)
 def _plateau(growth: str, under_alpha_power: bool = False) -> Limit:
     law = "the alpha power of " * under_alpha_power + f"the law S = exp(-e^(b {growth})) for y >= 1"
     return Limit({"theta": 0}, law)
+
+
+def _without_mean(path: dict[str, float], law: str, instead: str | None = None) -> Limit:
+    return Limit(path, f"{law}, which has no mean", instead, power_tail=True, tail_index=1.0)
 
 
 def _extra_zeros(path: dict[str, float], law: str, model: str, moves_zeros: bool = False) -> Limit:
@@ -159,12 +163,11 @@ class EMOU(DiscreteLifetimeModel):
 
     family = Discretized(Uniform(), MarshallOlkin(), Exponentiated())._with_limits(
         Limit({"gamma": inf, "theta": 0}, "the law S = 1 - exp(-c (a - y) / y)"),
-        Limit({"a": inf, "theta": 0}, _INVERSE_LOMAX, power_tail=True),
-        Limit(
+        _without_mean({"a": inf, "theta": 0}, _INVERSE_LOMAX),
+        _without_mean(
             {"a": inf, "gamma": inf},
-            f"{_INVERSE_WEIBULL} with power 1, which has no mean",
+            f"{_INVERSE_WEIBULL} with power 1",
             "DIW with fixed={'alpha': 1}",
-            power_tail=True,
         ),
     )
 
@@ -176,7 +179,7 @@ class MOU(DiscreteLifetimeModel):
     """
 
     family = Discretized(Uniform(), MarshallOlkin())._with_limits(
-        Limit({"a": inf, "theta": 0}, _UNIT_LOMAX, power_tail=True)
+        _without_mean({"a": inf, "theta": 0}, _UNIT_LOMAX)
     )
 
 
@@ -268,7 +271,7 @@ class GG(DiscreteLifetimeModel):
     """
 
     family = Discretized(Weibull(alpha=1), MarshallOlkin())._with_limits(
-        Limit({"theta": 0, "p": 1}, _UNIT_LOMAX, power_tail=True)
+        _without_mean({"theta": 0, "p": 1}, _UNIT_LOMAX)
     )
 
 
@@ -281,13 +284,13 @@ class EGG(DiscreteLifetimeModel):
     family = Discretized(
         Weibull(alpha=1), MarshallOlkin(), Exponentiated()._reaching(_TILTED_REACH)
     )._with_limits(
-        Limit({"theta": 0, "p": 1}, _INVERSE_LOMAX, power_tail=True),
+        _without_mean({"theta": 0, "p": 1}, _INVERSE_LOMAX),
         Limit({"gamma": inf, "theta": 0}, "the law S = 1 - exp(-c p^y / (1 - p^y))"),
-        Limit(
+        Limit({"gamma": 0, "p": 0}, "the law S = 1 - exp((y - s) / c), up to s", regular=False),
+        _without_mean(
             {"gamma": inf, "theta": 0, "p": 1},
-            f"{_INVERSE_WEIBULL} with power 1, which has no mean",
+            f"{_INVERSE_WEIBULL} with power 1",
             "DIW with fixed={'alpha': 1}",
-            power_tail=True,
         ),
     )
 
@@ -302,6 +305,7 @@ class KG(DiscreteLifetimeModel):
         Weibull(alpha=1), Exponentiated()._reaching(_KUMARASWAMY_REACH), ProportionalHazards()
     )._with_limits(
         Limit({"delta": inf, "p": 1}, _WEIBULL, "DW"),
+        Limit({"gamma": inf, "delta": 0}, "the geometric, shifted to a least count", regular=False),
         _extra_zeros({"gamma": 0, "delta": 0}, "the geometric", "Geometric"),
     )
 
@@ -337,7 +341,8 @@ class DMOGE(DiscreteLifetimeModel):
     """
 
     family = Discretized(Weibull(alpha=1), Exponentiated(), MarshallOlkin())._with_limits(
-        Limit({"theta": 0, "p": 1}, _LOG_LOGISTIC, power_tail=True)
+        Limit({"theta": 0, "p": 1}, _LOG_LOGISTIC, power_tail=True),
+        Limit({"gamma": 0, "theta": inf}, "the law with S / (1 - S) = -c log(1 - p^y)"),
     )
 
 

@@ -127,7 +127,7 @@ class MarginalEffects:
             "At:": options["at"],
             "Covariance Type:": self._fit.covariance.kind,
         }
-        title = f"{self._fit.name} Marginal Effects"
+        title = f"{self._fit.title} Marginal Effects"
         law = "t" if self._fit.covariance.use_t else "z"
         headers = [frame.columns[0], "std err", law, f"P>|{law}|", f"[{alpha / 2:g}"]
         cells = [

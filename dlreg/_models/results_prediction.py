@@ -147,8 +147,8 @@ class PredictionMembers:
         A whole-number quantile has the error of the lifetime's quantile, and that one's interval
         turned into counts. Poisson, NB and DL have no lifetime. Their error is that of the
         linearly interpolated quantile, and their interval ends where the confidence band of the
-        cdf crosses `q`. The band also serves a quantile that lies among the extra zeros, whose
-        error is zero.
+        cdf crosses `q`. So does any interval under a zero part, where a quantile leaps as the share
+        of zeros passes `q`. Its error is then a poor guide, and is zero among the extra zeros.
 
         Examples
         --------
@@ -207,7 +207,8 @@ class PredictionMembers:
             takes ``exposure``, ``offset``, ``truncation`` and ``truncation_upper``, so
             ``{"truncation": -1}`` gives the effects in the untruncated population.
         dummy : bool, default False
-            For a number that is always 0 or 1, give the change from 0 to 1.
+            For a number that is always 0 or 1, give the change from 0 to 1. One that a term reads
+            as labels, as ``I(b == 1)`` does, always gets that.
         count : bool, default False
             For any other whole number that is never negative, give half the change from x - 1 to
             x + 1. Where a term is undefined on one side, it is the change on the other.

@@ -78,8 +78,7 @@ def _checked_names(fit: Fit, xname: Any, alpha: float) -> list[str] | None:
 
 
 def _title(fit: Fit) -> str:
-    zero = {None: "", "inflate": "Zero-Inflated ", "hurdle": "Hurdle "}[fit.structure.zero]
-    return f"{zero}{fit.name} Regression Results"
+    return f"{fit.title} Regression Results"
 
 
 def _header(results: Any, yname: str | None) -> tuple[list[tuple[str, str]], ...]:
@@ -143,7 +142,11 @@ def _remarks(results: Any) -> list[str]:
     elif fit.is_maximum and not fit.estimate.converged:
         notes.append("The climb stopped before a maximum. These estimates are not reliable.")
     if fit.structure.integer is not None and fit.labels:
-        notes.append(f"Standard errors treat the estimated {fit.structure.integer} as known.")
+        notes.append(
+            f"Standard errors treat the estimated {fit.structure.integer} as known. They are far "
+            "too small if the data stop well short of it, as under censoring. conf_int_profile() "
+            "allows for it."
+        )
     if fit.covariance.kind != "nonrobust" and "description" in fit.covariance.details:
         notes.append(fit.covariance.details["description"])
     if fit.is_maximum and fit.covariance.is_robust:

@@ -51,7 +51,8 @@ class Limit:
 
     `path` gives the natural values that they run to. `instead` names a model class that fits the
     limit. If the limit's support ends at a parameter, it is not `regular`, and no standard error
-    holds. With `power_tail` the limit may lack moments that every member of the family has.
+    holds. With `power_tail` the limit may lack moments that every member of the family has,
+    and `tail_index` is the order of the first, if that is the same for all data.
     With `moves_zeros` the main covariates act on its extra zeros, as those of `instead` do not.
     """
 
@@ -60,6 +61,7 @@ class Limit:
     instead: str | None = None
     regular: bool = field(default=True, kw_only=True)
     power_tail: bool = field(default=False, kw_only=True)
+    tail_index: float | None = field(default=None, kw_only=True)
     moves_zeros: bool = field(default=False, kw_only=True)
 
 
@@ -128,6 +130,12 @@ class Family(abc.ABC):
     @property
     def _main(self) -> Parameter:
         return self.parameters[0]
+
+    @property
+    def _limit_tail_index(self) -> float | None:
+        """The index of the limits' power tails, if they all have one that is known."""
+        indices = {limit.tail_index for limit in self._limits if limit.power_tail}
+        return indices.pop() if len(indices) == 1 else None
 
     @property
     def _has_scale_link(self) -> bool:

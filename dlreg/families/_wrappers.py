@@ -11,6 +11,9 @@ from dlreg._numerics.jets import Jet, Number, value_of, where
 from dlreg._numerics.scales import log1mexp, softplus
 from dlreg.families._law import Cells, Law, log_difference
 
+# Log odds so far out that a limit's power tail has set in, though the family's has not ended.
+_JOIN_LOG_ODDS = np.float64(9.0)
+
 
 class Wrapper(Law):
     """A law made from an inner law and some arrays of its own."""
@@ -31,6 +34,9 @@ class Wrapper(Law):
 
     def tail_index(self) -> Any:
         return self.inner.tail_index()
+
+    def lost_from(self) -> Any:
+        return self.inner.lost_from()
 
 
 def _at_ends(y: Any, first: Any, end: Any, below: Number, above: Number) -> tuple[Number, Number]:
@@ -90,6 +96,9 @@ class Inflated(Wrapper):
         zero, _ = self._log_shares()
         return self.inner.log_time(_log_minus(-softplus(-log_odds), zero) + softplus(log_odds))
 
+    def decay_rate(self) -> Any:
+        return self.inner.decay_rate()
+
 
 class Hurdle(Wrapper):
     """Positive with a probability whose log odds are given, and then the inner law above zero.
@@ -129,6 +138,9 @@ class Hurdle(Wrapper):
             Truncated(self.inner, 1.0, np.inf).log_time(late),
             self.inner.log_time(early - log1mexp(early)),
         )
+
+    def decay_rate(self) -> Any:
+        return self.inner.decay_rate()
 
 
 class Truncated(Wrapper):
@@ -187,25 +199,55 @@ class Truncated(Wrapper):
     def tail_index(self) -> Any:
         return np.where(self.own[1] < np.inf, np.inf, self.inner.tail_index())
 
+    def decay_rate(self) -> Any:
+        return np.where(self.own[1] < np.inf, np.inf, self.inner.decay_rate())
+
+    def lost_from(self) -> Any:
+        lost = self.inner.lost_from()
+        return np.where(self.own[1] < lost, np.inf, lost)
+
 
 class PowerTailed(Wrapper):
-    """The inner law, standing in for a limit whose tail falls as a power of y.
+    """A limit whose tail falls as a power of y, from a member of the family on the way there.
 
-    Its own tail ends somewhere, far beyond the data, so its moments would be finite where the
-    limit's are not. It is built as ``PowerTailed(inner, index)``.
+    That member's own tail ends somewhere, far beyond the data, which would cut its moments short.
+    So from `log_start` on, this law continues it as a power.
     """
 
+    @classmethod
+    def continuing(cls, inner: Law, index: float | None = None) -> PowerTailed:
+        """Join on a tail with this `index`, by default the one that the inner law has there."""
+        near, far = (inner.log_time(np.float64(w)) for w in (_JOIN_LOG_ODDS - 2, _JOIN_LOG_ODDS))
+        return cls(inner, 2 / (far - near) if index is None else np.float64(index), far)
+
+    def _is_past(self, y: Number) -> Any:
+        return np.log(value_of(y)) > value_of(self.own[1])
+
+    def _log_tail(self, y: Number) -> Number:
+        index, log_start = self.own
+        return -softplus(_JOIN_LOG_ODDS) - index * (np.log(y) - log_start)
+
     def log_tails(self, y: Number) -> tuple[Number, Number]:
-        return self.inner.log_tails(y)
+        past, (below, above), tail = self._is_past(y), self.inner.log_tails(y), self._log_tail(y)
+        return where(past, log1mexp(tail), below), where(past, tail, above)
 
     def log_survival(self, y: Number) -> Number:
-        return self.inner.log_survival(y)
+        return where(self._is_past(y), self._log_tail(y), self.inner.log_survival(y))
 
     def log_prob(self, cells: Cells) -> Number:
-        return self.inner.log_prob(cells)
+        lower, upper = cells.lower, cells.upper
+        inside = where(self._is_past(upper), super().log_prob(cells), self.inner.log_prob(cells))
+        share = log1mexp(-self.own[0] * np.log1p((upper - lower) / lower))
+        beyond = self._log_tail(lower) + where(upper == np.inf, 0.0, share)
+        return where(self._is_past(lower), beyond, inside)
 
     def log_time(self, log_odds: Number) -> Number:
-        return self.inner.log_time(log_odds)
+        index, log_start = self.own
+        beyond = log_start + (softplus(log_odds) - softplus(_JOIN_LOG_ODDS)) / index
+        return where(value_of(log_odds) > _JOIN_LOG_ODDS, beyond, self.inner.log_time(log_odds))
+
+    def support(self) -> tuple[Any, Any]:
+        return self.inner.support()[0], np.inf
 
     def tail_index(self) -> Any:
-        return self.own[0]
+        return value_of(self.own[0])

@@ -88,16 +88,29 @@ def finish(ax: Axes, xlabel: str, ylabel: str) -> Figure:
     _move_multiplier(ax)
     if labels := ax.get_legend_handles_labels()[1]:
         width = ax.get_position().width * parent.bbox.width / parent.dpi
+        columns = _legend_columns(labels, 1.15 * width)
+        _keep_title_above(ax, rows=-(-len(labels) // columns))
         ax.legend(
             loc="lower left",
             bbox_to_anchor=(0, 1),
-            ncols=_legend_columns(labels, 1.15 * width),
+            ncols=columns,
             frameon=False,
             fontsize="small",
             borderaxespad=0.2,
             columnspacing=1.2,
         )
     return parent.figure
+
+
+def _keep_title_above(ax: Axes, rows: int) -> None:
+    """Put a blank inset over the legend, since a title clears insets but not legends."""
+    from matplotlib.font_manager import FontProperties
+    from matplotlib.transforms import ScaledTranslation
+
+    inches = (1.5 * rows + 0.5) * FontProperties(size="small").get_size_in_points() / 72
+    parent: Any = ax.figure
+    lifted = ax.transAxes + ScaledTranslation(0, inches, parent.dpi_scale_trans)
+    ax.inset_axes((0, 0.999, 1, 0.001), transform=lifted).set_axis_off()
 
 
 def _move_multiplier(ax: Axes) -> None:

@@ -14,6 +14,7 @@ from dlreg._exceptions import unknown_name
 from dlreg._inference import profile
 from dlreg._inference.fit import Fit, check_alpha
 from dlreg._inference.marginal import row_weights
+from dlreg._inference.prediction import rows_for
 from dlreg._numerics.jets import Array
 from dlreg.plots import _canvas as canvas
 from dlreg.plots._canvas import Axes, Figure
@@ -44,7 +45,8 @@ def effect(
 ) -> Figure:
     """Plot a prediction against one covariate, with its delta-method band.
 
-    The other covariates are held at their medians, and factors at their commonest levels.
+    The other covariates are held at their medians, and factors at their commonest levels. Rows
+    that separation leaves without an estimate are crossed out on the axis.
 
     Parameters
     ----------
@@ -101,7 +103,22 @@ def effect(
         np.asarray(prediction.conf_int(alpha=alpha)).T,
     )
 
+    # Such a value is only where the search stopped, and would set the scale of the plot.
+    separated = fit.is_separated(rows_for(fit, rows, options))
+    y = np.where(separated, np.nan, y)
+
     ax, colour = canvas.axes(ax), canvas.style(0)["color"]
+    if separated.any():
+        marks = np.flatnonzero(separated) if is_factor else x[separated]
+        ax.plot(
+            marks,
+            np.zeros(len(marks)),
+            "x",
+            color=canvas.DATA,
+            transform=ax.get_xaxis_transform(),
+            clip_on=False,
+            label="No estimate: separation",
+        )
     is_whole, level = which in ("median", "quantile"), canvas.level(alpha)
     if is_factor:
         places, names = np.arange(len(x)), [str(value) for value in x]

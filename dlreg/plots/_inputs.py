@@ -42,7 +42,7 @@ def labelled(items: Any, name: Callable[[T], str]) -> dict[str, T]:
 
 def fits_of(results: Any) -> dict[str, Fit]:
     """Read one result or several, which must be fits to the same counts."""
-    named: dict[str, Any] = labelled(results, lambda result: _name(fit_of(result)))
+    named: dict[str, Any] = labelled(results, lambda result: fit_of(result).title)
     fits = {label: fit_of(result) for label, result in named.items()}
     first, *others = fits
     for label in others:
@@ -52,12 +52,6 @@ def fits_of(results: Any) -> dict[str, Fit]:
                 "observed ones. Fit them to the same rows, or plot each on its own axes."
             )
     return fits
-
-
-def _name(fit: Fit) -> str:
-    return {"inflate": "Zero-inflated ", "hurdle": "Hurdle "}.get(
-        fit.structure.zero or "", ""
-    ) + fit.name
 
 
 def _counts(fit: Fit) -> np.ndarray:

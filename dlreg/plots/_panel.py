@@ -50,5 +50,5 @@ def diagnostics(result: Any, *, alpha: float = 0.05, rng: Any = None) -> Figure:
     figure, grid = pyplot().subplots(2, columns, figsize=(4.2 * columns, 7.2), layout="constrained")
     for plot, ax in zip(plots, grid.flat, strict=True):
         plot(result, ax=ax)
-    figure.suptitle(f"{fit.name} fit of {fit.sample.response_name}")
+    figure.suptitle(f"{fit.title} fit of {fit.sample.response_name}")
     return figure

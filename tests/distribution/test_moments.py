@@ -97,8 +97,16 @@ def test_the_frechet_limit():
     y = np.arange(1.0, 1e5)
     survival = -np.expm1(-np.exp(-log_gamma * np.expm1(alpha * np.log(y / 5))))
     assert_allclose(moments.mean(law), survival.sum(), rtol=1e-8)
-    assert_allclose(moments.mean(PowerTailed(law, 2.0)), survival.sum(), rtol=1e-8)
-    assert moments.variance(PowerTailed(law, 2.0)) == np.inf
+
+
+def test_a_power_tail_continues_the_law():
+    with np.errstate(all="ignore"):
+        law = PowerTailed.continuing(working_law("Geometric", p=np.log(0.1)), 2.0)
+    start = 10 * np.logaddexp(0, 9)
+    body = np.exp(-0.1 * np.arange(1, np.ceil(start))).sum()
+    tail = np.exp(-0.1 * start) * start**2 * special.zeta(2, np.ceil(start))
+    assert_allclose(moments.mean(law), body + tail, rtol=1e-8)
+    assert moments.variance(law) == np.inf
 
 
 def test_wrapped_laws():

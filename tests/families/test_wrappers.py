@@ -39,7 +39,7 @@ WRAPPERS = {
         lambda law, w: Truncated(Hurdle(law, w), 0.0, 5.0),
         lambda y, f: _kept(y, _with_zeros(y, _kept(y, f, 1, np.inf)), 0, 5),
     ),
-    "power tailed": (lambda law, w: PowerTailed(law, 2.0), lambda y, f: f),
+    "power tailed": (lambda law, w: PowerTailed(law, 2.0, np.float64(np.inf)), lambda y, f: f),
 }
 
 

@@ -93,3 +93,19 @@ def test_a_dummy_gets_two_points_and_no_line_between(dtype):
     assert_allclose(line(figure, "Estimate"), [[0, 1], [2, 6]])
     assert figure.axes[0].lines[0].get_linestyle() == "None"
     assert [label.get_text() for label in figure.axes[0].get_xticklabels()] == ["0", "1"]
+
+
+@pytest.mark.filterwarnings("ignore::dlreg.BoundaryWarning")
+def test_a_level_without_failures_is_marked_and_not_drawn():
+    data = pd.DataFrame({"y": [3, 8, 5, 12, 20, 20], "g": list("aaaabb")})
+    result = dlreg.DW.from_formula("y ~ g", data, status=data.y < 20).fit()
+    figure = plots.effect(result, "g")
+    assert_allclose(line(figure, "Estimate")[1], [result.fittedvalues[0], np.nan])
+    assert list(line(figure, "No estimate: separation")[0]) == [1]
+
+
+def test_a_title_clears_the_legend():
+    figure = plots.effect(dlreg.Poisson.from_formula("y ~ x", frame()).fit(), "x")
+    title = figure.axes[0].set_title("A title as wide as the whole of the figure is")
+    figure.canvas.draw()
+    assert not title.get_window_extent().overlaps(figure.axes[0].get_legend().get_window_extent())

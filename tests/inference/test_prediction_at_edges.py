@@ -1,0 +1,62 @@
+"""Predictions beside a share of zeros, and at limits."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import dlreg
+from tests.inference.prediction_cases import quiet_fit
+
+ONE = np.ones((1, 1))
+
+
+def evenly(law, n):
+    return np.floor(law.ppf((np.arange(n) + 0.5) / n))
+
+
+@pytest.mark.parametrize("dead", [2, 9, 11])
+@pytest.mark.parametrize("zero", ["hurdle", "inflate"])
+def test_b10_beside_units_dead_on_arrival_agrees_with_the_cdfs_band(zero, dead):
+    y = np.r_[np.zeros(dead), evenly(stats.weibull_min(3, scale=1000), 100 - dead)]
+    result = dlreg.DW(y, zero=zero).fit()
+    band = result.get_prediction(ONE, "cdf", y_values=range(1000)).conf_int()
+    expected = (band[:, ::-1] < 0.1).sum(axis=0)
+    assert_allclose(result.get_prediction(ONE, "quantile", q=0.1).conf_int()[0], expected)
+    life = result.get_prediction(ONE, "latent-quantile", q=0.1).conf_int()[0]
+    assert_allclose(np.floor(life), expected)
+
+
+def censored_at(y, stop):
+    return {"endog": np.minimum(y, stop), "status": y < stop}
+
+
+@pytest.mark.parametrize("family", [dlreg.GG, dlreg.EGG, dlreg.MOU, dlreg.EMOU])
+def test_a_limit_without_a_mean_predicts_none(family):
+    result = quiet_fit(family(**censored_at(evenly(stats.lomax(0.5, scale=3000), 70), 1000)))
+    assert "no mean" in result.boundary and result.predict(ONE).item() == np.inf
+
+
+def test_the_log_logistic_limit_has_its_own_mean_and_tail():
+    y = evenly(stats.burr12(1.5, 0.5, scale=2000), 70)
+    result = quiet_fit(dlreg.DMOW(**censored_at(y, 1500)))
+    assert "log-logistic" in result.boundary
+    quartile, median = result.predict(ONE, "latent-quantile", q=[0.25, 0.5]).iloc[0]
+    limit = stats.fisk(np.log(3) / np.log(median / quartile), scale=median)
+    assert_allclose(result.predict(ONE), limit.mean() - 0.5, rtol=1e-3)
+    far = result.predict(ONE, "prob", y_values=[10**12]).to_numpy()
+    assert_allclose(far, limit.pdf(1e12), rtol=0.02)
+
+
+def test_a_threshold_leaves_no_errors():
+    y = np.floor(20 + np.random.default_rng(0).exponential(60, 30))
+    result = quiet_fit(dlreg.KG(y))
+    assert "shifted" in result.boundary
+    assert np.isnan(result.get_prediction(ONE, "latent-quantile", q=0.1).se).all()
+
+
+def test_the_warning_disowns_lives_of_a_level_without_failures():
+    frame = pd.DataFrame({"y": [3, 8, 5, 12, 20, 20], "g": list("aaaabb")})
+    result = quiet_fit(dlreg.DW.from_formula("y ~ g", frame, status=frame.y < 20))
+    assert "Do not report the lives" in result.boundary
