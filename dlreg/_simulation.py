@@ -14,7 +14,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from dlreg._design import type2_censored
 from dlreg._distribution.frozen import Distribution
-from dlreg._estimation.moments import match_moments
+from dlreg._estimation.moments import HeldByData, match_moments
 from dlreg._estimation.search import search
 from dlreg._exceptions import unknown_name, warn
 from dlreg._inference import natural, replicates
@@ -109,6 +109,10 @@ def monte_carlo(
     is one that a model refuses, such as only zeros. All other fits are ordinary. So where those
     shares are large, the other columns describe a selected part of the samples, and should be
     quoted with them.
+
+    For a family on 0..a-1, the moment estimator is the best match with `a` above the largest
+    count. A fit in which that rule binds is ordinary, though it does not solve the equations. The
+    rule only ever raises `a`, so it adds a positive bias.
 
     Examples
     --------
@@ -223,7 +227,7 @@ class _Study:
                     continue
                 if fit.estimate.boundary is not None:
                     outcomes[i] = _LIMIT
-                elif fit.estimate.converged:
+                elif fit.estimate.converged or isinstance(fit.estimate, HeldByData):
                     outcomes[i], values[i] = _ORDINARY, self._quantities(fit)
                 else:
                     causes[i] = _UNSOLVED[self.method]

@@ -39,6 +39,10 @@ class _Match:
     iterations: int
 
 
+class HeldByData(Estimate):
+    """The minimiser where the moments ask for a support that ends before the largest count."""
+
+
 def match_moments(problem: Problem) -> Estimate:
     """Minimise the sum over r = 1..k of (sample mean of y^r - E Y^r)^2, for k parameters.
 
@@ -59,7 +63,8 @@ def match_moments(problem: Problem) -> Estimate:
         root = np.full((len(params), len(params)), np.nan)
         if match.is_solved and integer is None and len(params):
             root = jacobian @ equations.sandwich_root(match.point)
-        return Estimate(
+        is_held = not match.is_solved and integer == surface.chart.floor + 1
+        return (HeldByData if is_held else Estimate)(
             params,
             integer,
             log_likelihood(problem, params, integer),

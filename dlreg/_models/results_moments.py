@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from dlreg._estimation.estimate import Estimate
+from dlreg._estimation.moments import HeldByData
 from dlreg._inference.fit import MOMENTS, Covariance
 from dlreg._models.results import DiscreteLifetimeResults
 
@@ -19,11 +20,22 @@ NO_SOLUTION = (
 )
 
 
+def why_unsolved(estimate: Estimate) -> str:
+    """Word why the moment equations do not hold at an estimate."""
+    if not isinstance(estimate, HeldByData):
+        return NO_SOLUTION
+    return (
+        "No solution of the moment equations has a support that holds the largest count. Its end "
+        f"must exceed that count, so it is held at {estimate.integer:.0f}, and the estimates are "
+        "the best match under that rule."
+    )
+
+
 def moment_covariance(estimate: Estimate) -> Covariance:
     """Mark a fit as one by moments, and say what its standard errors are."""
     errors = "Standard errors are the sandwich errors of the moment equations."
     if not estimate.converged:
-        errors = NO_SOLUTION
+        errors = why_unsolved(estimate)
     elif estimate.integer is not None:
         errors = "There are no standard errors, because the end of the support is estimated too."
     elif np.isnan(estimate.root).any():

@@ -6,6 +6,7 @@ from scipy import optimize
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import dlreg
+from dlreg._distribution.frozen import Distribution
 from dlreg._models.catalogue import CATALOGUE
 
 Y = dlreg.EDW.dist(p=0.85, alpha=1.2, gamma=1.5).rvs(300, random_state=1)
@@ -165,3 +166,25 @@ def test_nothing_presumes_a_maximum(copied):
 def test_refusals(options, message):
     with pytest.raises(ValueError, match=message):
         dlreg.DW(Y, **options).fit_moments()
+
+
+def test_a_solution_that_the_largest_count_rules_out_is_named():
+    # The mean is 4, as at a = 9, which cannot give the count 9.
+    with pytest.warns(ConvergenceWarning, match="No solution"):
+        fit = dlreg.DU([1, 2, 3, 4, 5, 9]).fit_moments()
+    assert fit.natural_params().estimate["a"] == 10
+    assert "must exceed that count, so it is held at 10" in " ".join(str(fit.summary()).split())
+
+
+def test_a_study_keeps_the_samples_in_which_the_end_is_held(monkeypatch):
+    samples, draw = [], Distribution.rvs
+
+    def recorded(*args, **kwargs):
+        samples.append(draw(*args, **kwargs))
+        return samples[-1]
+
+    monkeypatch.setattr(Distribution, "rvs", recorded)
+    row = dlreg.monte_carlo(dlreg.DU, {"a": 20}, 9, 40, method="moments", rng=0).iloc[0]
+    free, least = np.round(2 * np.mean(samples, axis=1) + 1), np.max(samples, axis=1) + 1
+    assert (free < least - 1).any() and row["failed"] == 0
+    assert row["mean"] == pytest.approx(np.maximum(free, least).mean())
