@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from dlreg._distribution import lost_tails
 from dlreg._distribution.blocks import BLOCK, Operand, common_shape, flattened, taken
 from dlreg._distribution.moments import mass_sum
 from dlreg._distribution.probabilities import HUGE_COUNT
@@ -31,6 +32,32 @@ def expectation(
     function: Callable[[Any], Any] | None, law: Law, lower: Any, upper: Any, conditional: bool
 ) -> Array:
     """Sum the function, by default the identity, times the mass from `lower` to `upper`."""
+    if function is None:
+        return _real_expectation(None, law, lower, upper, conditional)
+    # Only counts in the range are tried, since the function need not be defined elsewhere.
+    first = np.maximum(np.ceil(lower), law.support()[0])
+    counts = np.array([np.min(first, initial=HUGE_COUNT, where=np.isfinite(first))])
+    taking = _taking_floats(function, counts)
+    if not np.iscomplexobj(taking(counts)):
+        return _real_expectation(taking, law, lower, upper, conditional)
+    real = _real_expectation(lambda y: np.real(taking(y)), law, lower, upper, conditional)
+    total = np.array(real, dtype=complex)
+    total.imag = _real_expectation(lambda y: np.imag(taking(y)), law, lower, upper, conditional)
+    return total
+
+
+def _taking_floats(function: Callable[[Any], Any], counts: Array) -> Callable[[Any], Any]:
+    """Adapt a function that needs integers, such as ``k & 1``."""
+    try:
+        function(counts.copy())
+    except (TypeError, IndexError):
+        return lambda y: function(np.minimum(y, 2.0**62).astype(np.int64))
+    return function
+
+
+def _real_expectation(
+    function: Callable[[Any], Any] | None, law: Law, lower: Any, upper: Any, conditional: bool
+) -> Array:
     least, greatest = law.support()
     lower, upper = np.maximum(np.ceil(lower), least), np.minimum(np.floor(upper), greatest)
     log_total: Any = 0.0
@@ -54,7 +81,10 @@ def expectation(
 
     if function is None:
         endless = (upper == np.inf) & (law.tail_index() <= 1)
-        return sampled(lower, upper, skip=endless) + np.where(endless, np.inf, 0.0)
+        total = sampled(lower, upper, skip=endless) + np.where(endless, np.inf, 0.0)
+        reaches = upper >= law.lost_from()
+        lost_tails.check_moment(law, 1, np.where(reaches, total * np.exp(log_total), np.inf))
+        return total
 
     shape = common_shape(law, lower, upper)
     # Zero is left out, because a zero part can lie far from the rest of the mass.
@@ -65,7 +95,12 @@ def expectation(
     flat = flattened([first, law, log_total], shape)
     total, size = _term_by_term(term, flat, count.reshape(-1)).reshape(2, *shape)
     before = sampled(lower, np.minimum(first - 1, upper), beside=size)
-    return total + before + sampled(first + count, upper, beside=size)
+    after = sampled(first + count, upper, beside=size)
+    if np.any(reaches := (upper >= (lost := law.lost_from())) & (lost < np.inf)):
+        last = np.abs(_elementwise(function, np.floor(np.where(reaches, lost, lower))))
+        size = (size + np.abs(before) + np.abs(after)) * np.exp(log_total)
+        lost_tails.check_moment(law, 0, np.where(reaches, size / last, np.inf))
+    return total + before + after
 
 
 def _quantile(law: Law, log_odds: Any) -> Array:
@@ -136,8 +171,13 @@ def _examine(function: Callable[[Any], Any], law: Law, first: Any, count: Any) -
 
 
 def _elementwise(function: Callable[[Any], Any], y: Array) -> Array:
-    values = np.asarray(function(y.flatten()), dtype=float)
-    return np.broadcast_to(values, y.size).reshape(y.shape)
+    values = function(y.flatten())
+    if np.iscomplexobj(values):
+        raise TypeError(
+            "func is real at the first count and complex at others. Make it always return complex "
+            "numbers, as by adding 0j."
+        )
+    return np.broadcast_to(np.asarray(values, dtype=float), y.size).reshape(y.shape)
 
 
 def _past_overflow(function: Callable[[Any], Any], y: Array, log_size: Array) -> Array:

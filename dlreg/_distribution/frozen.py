@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dlreg._distribution import moments, probabilities, quantiles
+from dlreg._distribution import lost_tails, moments, probabilities, quantiles
 from dlreg._distribution.arguments import as_at_least, as_numbers, at_counts
 from dlreg._distribution.blocks import blockwise, is_missing
 from dlreg._distribution.expectation import expectation
@@ -46,13 +46,22 @@ class Distribution:
     def _at_floor(self, function: Callable[[Law, Any], Any], k: Any) -> Any:
         return blockwise(lambda law, x: function(law, np.floor(x)), self._law, as_numbers(k, "k"))
 
+    def _checked(self, k: Any) -> Any:
+        """Give counts at which the tail's relative digits matter, and warn if they are lost."""
+        k = as_numbers(k, "k")
+        lost_tails.check_counts(self._law, k)
+        return k
+
     def pmf(self, k: Any) -> Any:
         """Give P(Y = k)."""
         with np.errstate(under="ignore"):
-            return np.exp(self.logpmf(k))
+            return np.exp(self._log_mass(k))
 
     def logpmf(self, k: Any) -> Any:
         """Give log P(Y = k)."""
+        return self._log_mass(self._checked(k))
+
+    def _log_mass(self, k: Any) -> Any:
         none = -np.inf
         return at_counts(
             probabilities.log_mass, self._law, k, before=none, between=none, after=none
@@ -72,7 +81,7 @@ class Distribution:
 
     def logsf(self, k: Any) -> Any:
         """Give log P(Y > k)."""
-        return self._at_floor(lambda law, y: law.log_survival(y + 1), k)[()]
+        return self._at_floor(lambda law, y: law.log_survival(y + 1), self._checked(k))[()]
 
     def reliability(self, k: Any) -> Any:
         """Give P(Y >= k)."""
@@ -80,11 +89,12 @@ class Distribution:
 
     def hazard(self, k: Any) -> Any:
         """Give P(Y = k | Y >= k), which is NaN above the support."""
+        k = self._checked(k)
         return at_counts(probabilities.hazard, self._law, k, before=0, between=0, after=np.nan)
 
     def cumhazard(self, k: Any) -> Any:
         """Give the sum of the hazards from 0 to k. It is not -log P(Y > k)."""
-        return running_sum(probabilities.hazard, self._law, k, diverges=True)
+        return running_sum(probabilities.hazard, self._law, self._checked(k), diverges=True)
 
     def reversed_hazard(self, k: Any) -> Any:
         """Give P(Y = k | Y <= k), which is NaN below the support."""
@@ -93,7 +103,7 @@ class Distribution:
 
     def alternative_hazard(self, k: Any) -> Any:
         """Give log(P(Y >= k) / P(Y > k)), which is NaN above the support."""
-        function = probabilities.alternative_hazard
+        function, k = probabilities.alternative_hazard, self._checked(k)
         return at_counts(function, self._law, k, before=0, between=0, after=np.nan)
 
     def ppf(self, q: Any) -> Any:
@@ -135,14 +145,17 @@ class Distribution:
         size : int or tuple of int, optional
             The shape of the result, which must end in that of the parameters, the default.
         random_state : int, Generator or RandomState, optional
-            A seed or a source of random numbers.
+            A seed or a source of random numbers. The default is numpy's global state, which
+            ``np.random.seed`` sets.
 
         Returns
         -------
         ndarray or scalar
             Of type int64, or float if a draw is NaN or does not fit that type.
         """
-        if not isinstance(random_state, np.random.RandomState):
+        if random_state is None or random_state is np.random:
+            random_state = np.random
+        elif not isinstance(random_state, np.random.RandomState):
             random_state = np.random.default_rng(random_state)
         return quantiles.sample(self._law, size, random_state)[()]
 
@@ -199,17 +212,25 @@ class Distribution:
         lb: Any = None,
         ub: Any = None,
         conditional: bool = False,
+        *,
+        maxcount: int | None = None,
+        tolerance: float | None = None,
+        chunksize: int | None = None,
     ) -> Any:
         """Give the expectation of a function of the count.
 
         Parameters
         ----------
         func : callable, optional
-            Maps an array of counts, of type float, elementwise. The default is the identity.
+            Maps an array of counts elementwise, to real or complex numbers. The counts are of
+            type float, or int64 if it refuses floats. The default is the identity.
         lb, ub : array_like, optional
             The least and the greatest count in the sum.
         conditional : bool, default False
             Whether to divide by the probability of that range.
+        maxcount, tolerance, chunksize : optional
+            Accepted as in scipy, where they say when to cut the sum off. Here it is never cut
+            off, so they have no effect.
 
         Returns
         -------

@@ -18,6 +18,9 @@ _LOG_ODDS = np.concatenate([-_TAIL[::-1], special.logit(np.arange(1, 128) / 128)
 _ZOOM = np.linspace(0.0, 1.0, 17)[:, None]
 # Log masses this close are equal: between neighbours, and across the support.
 _TIE, _FLAT = 1e-13, 1e-11
+# A flat peak is measured across the first of these widths at which the log mass drops this much.
+_WIDTHS, _DROP = 2.0 ** np.arange(8, 46)[:, None], 1e-5
+_MIDWAY = 1e-3
 
 
 def mode(law: Law) -> Array:
@@ -38,11 +41,31 @@ def _mode(law: Law, zeros: Array) -> Array:
     best = np.where(log_mass(law, second) > log_mass(law, first), second, first)
     top, before = log_mass(law, best), np.maximum(best - 1, least)
     tied = log_mass(law, before) >= top - _TIE
+    centre = _centre_of_flat_peak(law, best, top, np.minimum(best - least, greatest - best))
+    at_last = (heights[-1] >= top - _FLAT) & (last > 1e6)
     return np.select(
-        [heights[0] >= top - _FLAT, (heights[-1] >= top - _FLAT) & (last > 1e6), tied],
-        [least, last, before],
+        [heights[0] >= top - _FLAT, at_last, np.isfinite(centre), tied],
+        [least, last, centre, before],
         best,
     )
+
+
+def _centre_of_flat_peak(law: Law, best: Array, top: Array, room: Array) -> Array:
+    """Place a peak that is too flat for neighbours to be compared, from a wider view, or NaN."""
+    centre = np.full(best.shape, np.nan)
+    if not np.any((room > _WIDTHS[0]) & (top - log_mass(law, best + 1) < _FLAT * 100)):
+        return centre
+    drops = top - log_mass(law, best + _WIDTHS)
+    width = _WIDTHS[(drops > _DROP).argmax(axis=0), 0]
+    is_flat = (width > _WIDTHS[0]) & (2 * width < room)
+    far_left, left, right, far_right = (
+        log_mass(law, best + np.where(is_flat, side * width, 0.0)) - top for side in (-2, -1, 1, 2)
+    )
+    slope, bend = (8 * (right - left) - (far_right - far_left)) / 12, left + right
+    is_parabola = np.abs((far_left + far_right) / bend - 4) < 0.01
+    # Midway between two counts they tie, and the lower is the mode.
+    centre = best + np.ceil(-width * slope / bend - 0.5 - _MIDWAY)
+    return np.where(is_flat & is_parabola, centre, np.nan)
 
 
 def _climb(law: Law, grid: Array, heights: Array) -> tuple[Array, Array, Array]:

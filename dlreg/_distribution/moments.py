@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from dlreg._distribution import lost_tails
 from dlreg._distribution.blocks import Operand, common_shape, is_missing, shared
 from dlreg._distribution.probabilities import HUGE_COUNT, log_mass
 from dlreg._distribution.quantiles import ppf
 from dlreg._distribution.series import series
-from dlreg._numerics.jets import Number, linear, where
+from dlreg._numerics.jets import Number, linear, value_of, where
 from dlreg.families._law import Law
 from dlreg.families._wrappers import Hurdle, Inflated, Truncated
 
@@ -105,7 +106,9 @@ def upper_moment(law: Law, order: Any, origin: Any) -> Number:
     endless = (order >= law.plain().tail_index()) | (origin == np.inf)
     count = np.where(endless | (order == 0), 0.0, law.support()[1] - origin)
     total = series(term, [law, order, shared(origin)], origin + 1, count)
-    return where(endless & ~is_missing(law), np.inf, total)
+    total = where(endless & ~is_missing(law), np.inf, total)
+    lost_tails.check_moment(law.plain(), order, value_of(total))
+    return total
 
 
 def lower_moment(law: Law, order: Any, origin: Any) -> Number:
@@ -170,4 +173,4 @@ def mass_sum(
 @np.errstate(all="ignore")
 def entropy(law: Law) -> Number:
     """Give Shannon's entropy."""
-    return mass_sum(lambda y, log_f: -log_f * np.exp(log_f), law)
+    return lost_tails.within_floats(mass_sum(lambda y, log_f: -log_f * np.exp(log_f), law), law)

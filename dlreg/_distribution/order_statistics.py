@@ -56,6 +56,9 @@ class OrderStatistic(Wrapper):
     def tail_index(self) -> Any:
         return self.inner.tail_index() * self.own[1]
 
+    def decay_rate(self) -> Any:
+        return self.inner.decay_rate() * self.own[1]
+
 
 def _beta_log_tails(log_odds: Number, a: Any, b: Any) -> tuple[Number, Number]:
     """Give both log tails of the beta distribution at the point with these log odds."""

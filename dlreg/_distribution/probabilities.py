@@ -19,27 +19,54 @@ _WINDOW = 1e-3
 # The fractions that people ask quantiles of are multiples of one over this.
 _COMMON_DENOMINATOR = 2.0**10 * 5**6 * 3**2 * 7
 _ROUNDING = 4e-15
+_SPLITTER = 2.0**27 + 1
+# Above this, the common fractions include the decimal numbers of up to six digits.
+_LOG_SMALL = np.log(0.1)
+# Those that a float holds exactly.
+_POWERS_OF_TEN = np.array([float(10**n) for n in range(23)])
+_LARGEST_SIZE = 1e10
 
 
 def cdf(law: Law, k: Any) -> Array:
     """Give P(Y <= k). The quantiles invert exactly this function."""
-    return _probability(law.log_cdf(k + 1))
+    return _probability(law, law.log_cdf(k + 1))
 
 
 def sf(law: Law, k: Any) -> Array:
     """Give P(Y > k). The upper quantiles invert exactly this function."""
-    return _probability(law.log_survival(k + 1))
+    return _probability(law, law.log_survival(k + 1))
 
 
-def _probability(log_p: Any) -> Array:
-    """Exponentiate, and restore a simple fraction that the logarithm has blurred.
+def _probability(law: Law, log_p: Any) -> Array:
+    """Exponentiate, and restore a simple number that the logarithm has blurred.
 
-    Otherwise rounding would decide whether the median of the uniform on 0..9 is 4 or 5.
+    Otherwise rounding would decide whether the median of the uniform on 0..9 is 4 or 5. Simple are
+    common fractions, short binary and decimal numbers, and multiples of 1 / (the support's size).
     """
     p = np.exp(log_p)
-    simple = np.rint(p * _COMMON_DENOMINATOR) / _COMMON_DENOMINATOR
-    close = np.abs(simple - p) < _ROUNDING * p
-    return np.where(close & (simple < 1), simple, p) if close.any() else p
+    # Veltkamp's splitting keeps the leading bits.
+    spread = p * _SPLITTER
+    candidates = [spread - (spread - p), _nearest(p, _COMMON_DENOMINATOR)]
+    least, greatest = law.support()
+    size = greatest - least + 1
+    blur = np.maximum(_ROUNDING, -0.5 * _ROUNDING * log_p)
+    if np.any(log_p < _LOG_SMALL):
+        decades = np.fmax(np.fmin(np.ceil(log_p / -np.log(10)), len(_POWERS_OF_TEN) - 6), 0)
+        candidates.insert(0, _nearest(p, _POWERS_OF_TEN[decades.astype(int) + 5]))
+    if np.any(size < _LARGEST_SIZE):
+        is_small = size < _LARGEST_SIZE
+        candidates.append(np.where(is_small, _nearest(p, size), np.nan))
+        blur = np.where(is_small, np.maximum(blur, 0.5 * _ROUNDING * np.log(size)), blur)
+    blur, result = blur * p, p
+    for simple in candidates:
+        close = np.abs(simple - p) < blur
+        if close.any():
+            result = np.where(close & (simple < 1), simple, result)
+    return result
+
+
+def _nearest(p: Array, denominator: Any) -> Array:
+    return np.rint(p * denominator) / denominator
 
 
 def log_mass(law: Law, y: Any) -> Number:

@@ -32,10 +32,11 @@ def isf(law: Law, q: Any) -> Array:
     return blockwise(_upper_quantile, law, np.asarray(q, dtype=float))
 
 
-def sample(law: Law, size: Any, rng: np.random.Generator | np.random.RandomState) -> Array:
+def sample(law: Law, size: Any, rng: Any) -> Array:
     """Draw counts, one for each element of the law if `size` is None.
 
-    They are int64, unless one is NaN or too large for that type.
+    `rng` is a generator, a RandomState or ``np.random``. The counts are int64, unless one is NaN
+    or too large for that type.
     """
     shape = law.shape
     size = shape if size is None else tuple(map(operator.index, np.atleast_1d(size)))

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from dlreg._distribution.frozen import Distribution, law_of
+from dlreg._distribution.lost_tails import within_floats
 from dlreg._distribution.moments import mass_sum
 from dlreg._numerics.jets import Number
 from dlreg.families._law import Law
@@ -38,4 +39,4 @@ def withstand_probability(stress: Law, strength: Law, *, strict: bool = False) -
     def term(y: Any, log_f: Number, stress: Law) -> Number:
         return np.exp(log_f + stress.log_cdf(y if strict else y + 1))
 
-    return mass_sum(term, strength, stress, lower=stress.support()[0])
+    return within_floats(mass_sum(term, strength, stress, lower=stress.support()[0]), strength)

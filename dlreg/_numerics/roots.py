@@ -12,6 +12,8 @@ from dlreg._numerics.jets import Number, order_of, value_of, variable, where
 # The unknown is a logarithm, and exp overflows beyond this.
 _FARTHEST = 700.0
 _MAX_STEPS = 200
+# Where a function of unknown direction is probed.
+_PROBES = np.array([-_FARTHEST, -200, -64, -24, -8, -2, 2, 8, 24, 64, 200, _FARTHEST])
 
 
 def invert(
@@ -34,6 +36,30 @@ def invert(
         x = x - (residual - value_of(residual)) / slope
     is_infinite = np.isinf(root)
     return where(is_infinite, root, x) if is_infinite.any() else x
+
+
+def invert_either_way(
+    function: Callable[..., Number], target: Number, args: Sequence[Number] = ()
+) -> Number:
+    """Do as `invert`, for a function that may rise or fall.
+
+    Two probes cannot tell which, since both may round to one value. So the direction is that in
+    which the function crosses the target, nearest to zero if it does so more than once.
+    """
+    plain, level = [value_of(a) for a in args], value_of(target)
+    ndim = max(map(np.ndim, (level, *plain)))
+    values = function(_PROBES.reshape(-1, *(1,) * ndim), *plain)
+    values, level = np.broadcast_arrays(values, level)
+    middles = (0.5 * (_PROBES[1:] + _PROBES[:-1])).reshape(-1, *(1,) * (values.ndim - 1))
+    above, below = values >= level, values < level
+    up, down = below[:-1] & above[1:], above[:-1] & below[1:]
+    distances = np.where(up | down, np.abs(middles), np.inf)
+    nearest, crosses = distances.argmin(axis=0), (up | down).any(axis=0)
+    rising = np.take_along_axis(up, nearest[None], axis=0)[0]
+    # Without a crossing, the root lies beyond the end toward which the function nears the target.
+    trend = np.nansum(np.diff(np.arctan(values), axis=0), axis=0)
+    start = np.where(crosses, middles.reshape(-1)[nearest], 0.0)
+    return invert(function, target, args, start=start, rising=np.where(crosses, rising, trend > 0))
 
 
 def _newton(

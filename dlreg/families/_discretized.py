@@ -3,22 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterator, Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from dlreg._numerics import scales
-from dlreg._numerics.jets import Number, unstack, value_of, where
+from dlreg._numerics.jets import Number, unstack, value_of, variable, where
+from dlreg._numerics.roots import invert_either_way
 from dlreg._numerics.scales import Scale, convert
 from dlreg.families._family import Family, FamilyLaw, Landmarks, Limit, Reduction, Values
 from dlreg.families._law import Cells, Law, Times
 from dlreg.families._parameters import Integer, Parameter
-from dlreg.families._pieces import FAR_LOG_TIME, Baseline, Transform, solve_for_parameter
+from dlreg.families._pieces import FAR_LOG_TIME, Baseline, Transform
+from dlreg.families._stops import Stop
 from dlreg.families._transforms import ProportionalHazards, Transmuted
 from dlreg.families._weibulls import AdditiveWeibull, Weibull
 
 # A narrow cell is measured across a window that spans about this much of the scale and of time.
 _WINDOW = 1e-3
+_EARLY_LOG_TIMES = -(2.0 ** np.arange(5, 41))
 
 
 class Discretized(Family):
@@ -110,7 +114,7 @@ class Discretized(Family):
             trial = dict(zip(names, working, strict=True))
             return convert(*self._forward(Times(log=log_t), trial), Scale.W)
 
-        return solve_for_parameter(odds, log_odds, [values[name] for name in names[1:]], log_t)
+        return invert_either_way(odds, log_odds + 0 * log_t, [values[name] for name in names[1:]])
 
     def _origins(self, landmarks: Landmarks, values: Values) -> Values:
         return self._baseline._origins(landmarks, values)
@@ -285,7 +289,53 @@ class FlooredLifetime(FamilyLaw):
         return log_t if self.exposure is None else log_t + np.log(self.exposure)
 
     def support(self) -> tuple[Any, Any]:
-        return 0.0, np.inf if self._end is None else self._end - 1
+        if self._end is not None:
+            return 0.0, self._end - 1
+        if np.all(self._stop.end == np.inf):
+            return 0.0, np.inf
+        with np.errstate(all="ignore"):
+            nearest = np.round(self._in_counts(self._stop.end))
+            return 0.0, nearest - (self.plain().log_survival(nearest) == -np.inf)
+
+    @cached_property
+    def _stop(self) -> Stop:
+        family = self.family
+        return family._baseline._stop(*map(value_of, family._of_baseline(self.values)))
+
+    def _in_counts(self, log_t: Any) -> Any:
+        return np.exp(log_t) * (1.0 if self.exposure is None else value_of(self.exposure))
+
+    def lost_from(self) -> Any:
+        return self._in_counts(self._stop.lost)
+
+    def decay_rate(self) -> Any:
+        family = self.family
+        rate = family._baseline._decay_rate(*family._of_baseline(self.values))
+        for transform in family._transforms:
+            if rate is not None:
+                rate = transform._decay_rate(rate, self.values[transform.parameter.name])
+        if rate is None:
+            return np.where(self.support()[1] < np.inf, np.inf, super().decay_rate())
+        return rate if self.exposure is None else rate / self.exposure
+
+    def onset(self) -> tuple[Any, Any]:
+        """Give m and log c, where P(T < t) nears c t^m as t falls to zero."""
+        log_t = _EARLY_LOG_TIMES.reshape(-1, *(1,) * len(self.shape))
+        log_t = np.broadcast_to(log_t, (len(log_t), *self.shape))
+        log_f = scales.log_cdf(*self.family._forward(Times(log=variable(log_t, 0, 1)), self.values))
+        slopes = log_f.grad.get(0, 0.0) + 0 * log_t
+        usable = (slopes > 0) & (slopes < np.inf) & np.isfinite(log_f.value)
+
+        def pick(x: Any, index: Any) -> Any:
+            return np.take_along_axis(x, index[None], axis=0)[0]
+
+        power = pick(slopes, len(log_t) - 1 - usable[::-1].argmax(axis=0))
+        # The level loses digits as log t grows, so it is read where the power is first reached.
+        reached = (usable & (np.abs(slopes - power) <= 1e-12 * power)).argmax(axis=0)
+        level = pick(log_f.value - power * log_t, reached)
+        if self.exposure is not None:
+            level = level - power * np.log(self.exposure)
+        return np.where(usable.any(axis=0), power, np.inf), level
 
     def tail_index(self) -> Any:
         # The slope of -log S in log t, as far out as the formula stays finite.
@@ -304,7 +354,7 @@ class FlooredLifetime(FamilyLaw):
             far = near
         if self.family._baseline._may_round:
             index = self._index_of_rounded_tail(values, index)
-        return _snapped(index, 1e-12)
+        return _snapped(np.where(self._stop.end < np.inf, np.inf, index), 1e-12)
 
     def _index_of_rounded_tail(self, values: Values, index: Any) -> Any:
         """Look for a power nearer in, where a user's formula has rounded to 0 or 1 far out."""

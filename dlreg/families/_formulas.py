@@ -51,6 +51,8 @@ class Term(NDArrayOperatorsMixin):
         return np.shape(value_of(self.core))
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **kwargs: Any) -> Any:
+        if any(getattr(x, "outranks_terms", False) for x in inputs):
+            return NotImplemented
         # `x += y` asks to write into x. Terms never change, so it becomes `x = x + y`.
         if method != "__call__" or kwargs.keys() - {"out"}:
             raise unsupported(f"{ufunc.__name__} with a method or keywords")
@@ -59,6 +61,8 @@ class Term(NDArrayOperatorsMixin):
         return _REWRITES[ufunc](*inputs) if ufunc in _REWRITES else _as_written(ufunc, *inputs)
 
     def __array_function__(self, func: Any, types: Any, args: Any, kwargs: Any) -> Any:
+        if any(getattr(x, "outranks_terms", False) for x in args):
+            return NotImplemented
         return _as_written(func, *args, **kwargs)
 
     def __array__(self, *args: Any, **kwargs: Any) -> Any:

@@ -13,6 +13,9 @@ from dlreg._numerics.jets import Array, Number, linear, value_of, where
 from dlreg._numerics.roots import invert
 from dlreg._numerics.scales import log1mexp
 
+# A rate that changes by less than this share has reached its limit.
+_SETTLED = 1e-9
+
 
 class Times:
     """Points in time with their logarithms, each computed when first needed."""
@@ -129,6 +132,23 @@ class Law(abc.ABC):
 
     def tail_index(self) -> Any:
         """Give m, if P(Y >= y) falls as y^-m, or else inf. Moments from order m are infinite."""
+        return np.inf
+
+    def decay_rate(self) -> Any:
+        """Give the limit of -log P(Y >= y) / y. It is inf where a sum itself must tell."""
+        rate: Any = np.inf
+        for far in (1e50, 1e100, 1e180, 1e280):
+            counts = far ** np.array([1 / 2, 3 / 4, 1])
+            first, second, last = (-self.log_survival(y) / y for y in counts)
+            # A power of y below 1 that is added to the cumulative hazard fades geometrically.
+            fall, earlier = second - last, first - second
+            limit = np.where(earlier > fall, last - fall * (fall / (earlier - fall)), 0.0)
+            limit = np.where(limit > _SETTLED * last, limit, 0.0)
+            rate = np.where(np.isfinite(last), np.where(fall > _SETTLED * last, limit, last), rate)
+        return rate
+
+    def lost_from(self) -> Any:
+        """Give the time from which rounding makes the survival zero, though it is not, or inf."""
         return np.inf
 
     @property

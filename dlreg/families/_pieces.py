@@ -10,20 +10,27 @@ from typing import Any
 
 import numpy as np
 
-from dlreg._numerics.jets import Jet, Number, value_of, variable, where
-from dlreg._numerics.roots import invert
+from dlreg._numerics.jets import Jet, Number, linear, value_of, variable, where
+from dlreg._numerics.roots import invert, invert_either_way
 from dlreg._numerics.scales import Scale, convert
 from dlreg.families._family import Landmarks, NullKind, Values
 from dlreg.families._formulas import NO_BRANCHES, Term, log_odds_of, log_of
 from dlreg.families._law import Times
 from dlreg.families._parameters import Parameter, Positive, Probability, Reach
+from dlreg.families._splits import split_log, split_time
+from dlreg.families._stops import Stop, find_stop, has_branches
 
 # Stands for an infinite value on a scale, where inf itself would spoil derivatives.
 BEYOND = 1e100
 FAR_LOG_TIME = np.float64(600.0)
 # Log odds that a survival has at FAR_LOG_TIME only if it is what rounding has left of zero.
 _RESIDUE_ODDS = (23.0, 60.0)
-_NOT_SETTINGS = ("parameters", "_units", "_bounded_direction")
+_FORMULAS = ("cumhaz", "survival", "cdf")
+_NOT_SETTINGS = ("parameters", "_units", "_bounded_direction", "_cancels", "_may_stop")
+# Beyond these log odds or working values, a formula that cancels has lost three digits or more.
+_EXTREME = 7.0
+# Below this logarithm, terms underflow.
+_UNDERFLOW = -650.0
 
 
 @dataclass(frozen=True)
@@ -73,16 +80,89 @@ class Baseline:
     def _value(self, times: Times, *working: Number) -> Number:
         """Give P(T < t) on the baseline's scale."""
         if hasattr(self, "cumhaz"):
-            return _tamed(log_of(self._formula("cumhaz", times.log, working)))
-        odds = self._log_odds(times.log, working)
-        if np.any(value_of(odds) > _RESIDUE_ODDS[0]):
+            return _tamed(self._evaluated(times.log, working))
+        odds = self._evaluated(times.log, working)
+        if np.any(value_of(odds) > _RESIDUE_ODDS[0]) and self._may_stop:
             # A formula that cancels can leave 1e-16 of survival for ever, and so no finite mean.
-            last = self._log_odds(FAR_LOG_TIME, [value_of(x) for x in working])
+            last = self._evaluated(FAR_LOG_TIME, [value_of(x) for x in working])
             is_residue = (last > _RESIDUE_ODDS[0]) & (last < _RESIDUE_ODDS[1])
             odds = where(is_residue & (value_of(odds) > last - 1), np.inf, odds)
         return _tamed(convert(odds, Scale.W, self._scale))
 
-    def _log_odds(self, log_t: Number, working: Sequence[Number]) -> Number:
+    def _evaluated(self, log_t: Number, working: Sequence[Number]) -> Number:
+        """Give the log of `cumhaz`, or else the log odds, redoing what terms do not resolve."""
+        z = self._by_terms(log_t, working)
+        plain = value_of(z)
+        if self._cancels:
+            doubtful = ~(np.abs(plain) < _EXTREME)
+            for x in working[1:]:
+                doubtful = doubtful | (np.abs(value_of(x)) > _EXTREME)
+        else:
+            doubtful = plain < _UNDERFLOW
+        if not np.any(doubtful):
+            return z
+        shape = np.shape(doubtful)
+
+        def gathered(x: Number) -> Number:
+            return linear(lambda part: part[doubtful], x, shape)
+
+        def scattered(part: Any) -> Any:
+            full = np.zeros(shape)
+            full[doubtful] = part if shape else part[0]
+            return full
+
+        better = self._by_splits(gathered(log_t), [*map(gathered, working)])
+        better = linear(scattered, better, (np.count_nonzero(doubtful),))
+        return where(doubtful & ~np.isnan(value_of(better)), better, z)
+
+    def _by_splits(self, log_t: Number, working: Sequence[Number]) -> Number:
+        args = split_time(log_t), *map(_as_term, self.parameters, working)
+        if hasattr(self, "cumhaz"):
+            return split_log(self.cumhaz(*args))
+        below: Any = self.cdf(*args) if hasattr(self, "cdf") else None
+        above: Any = self.survival(*args) if hasattr(self, "survival") else 1 - below
+        return split_log(1 - above if below is None else below) - split_log(above)
+
+    def _probed(self, evaluate: Callable[..., Number]) -> Any:
+        """Evaluate at ordinary parameters, from the least to the greatest times."""
+        log_t = np.geomspace(0.5, FAR_LOG_TIME, 40)
+        with np.errstate(all="ignore"):
+            return evaluate(np.r_[-log_t[::-1], log_t], self._ordinary)
+
+    @cached_property
+    def _cancels(self) -> bool:
+        """Whether the form of the formula costs digits that split numbers keep."""
+        rough, fine = self._probed(self._by_terms), self._probed(self._by_splits)
+        counts = np.isfinite(fine) & (fine > _UNDERFLOW)
+        return not np.allclose(rough[counts], fine[counts], rtol=1e-10, atol=1e-10)
+
+    @cached_property
+    def _may_stop(self) -> bool:
+        """Whether a user's survival can reach zero, by design or by rounding."""
+        if type(self)._value is not Baseline._value:
+            return False
+        z = self._probed(self._evaluated)
+        odds = np.exp(np.minimum(z, 10.0)) if hasattr(self, "cumhaz") else z
+        # A tail that is resolved to the end is last seen far beyond where terms underflow.
+        last = odds[z < np.inf][-1:]
+        if np.all(last < (_RESIDUE_ODDS[1] if z[-1] < np.inf else -2 * _UNDERFLOW)):
+            return True
+        formulas = (getattr(self, name) for name in _FORMULAS if hasattr(self, name))
+        return any(has_branches(formula, 1 + len(self.parameters)) for formula in formulas)
+
+    def _stop(self, *working: Any) -> Stop:
+        """Find where a user's survival reaches zero."""
+
+        def odds(log_t: Any) -> Any:
+            return convert(self._value(Times(log=log_t), *working), self._scale, Scale.W)
+
+        with np.errstate(all="ignore"):
+            shape = np.broadcast_shapes(*map(np.shape, working))
+            return find_stop(odds, shape) if self._may_stop else Stop()
+
+    def _by_terms(self, log_t: Number, working: Sequence[Number]) -> Number:
+        if hasattr(self, "cumhaz"):
+            return log_of(self._formula("cumhaz", log_t, working))
         if self._scale is Scale.U:
             return -log_odds_of(self._formula("survival", log_t, working))
         survival = self._formula("survival", log_t, working) if self._scale is Scale.W else None
@@ -130,7 +210,7 @@ class Baseline:
             median = convert(np.float64(0.0), Scale.W, self._scale)
             shift = self._bounded_direction * (median - z if self._scale is Scale.V else z - median)
             return shift + (self._units[0] or -self._bounded_direction) * log_t
-        return solve_for_parameter(value, z, others, log_t)
+        return invert_either_way(value, z + 0 * log_t, others)
 
     @cached_property
     def _bounded_direction(self) -> float:
@@ -188,6 +268,10 @@ class Baseline:
         """Give the time at which the support ends, or None."""
         return None
 
+    def _decay_rate(self, *working: Any) -> Any:
+        """Give the limit of -log S(t) / t, or None if it must be read from the far tail."""
+        return None
+
     def _relabelled(self, *working: Any) -> Sequence[Any]:
         return working
 
@@ -221,19 +305,13 @@ class Transform:
     def _undo(self, z: Number, working: Number) -> Number:
         raise NotImplementedError
 
+    def _decay_rate(self, rate: Any, working: Any) -> Any:
+        """Give the limit of -log S(t) / t from that before the transform, or None."""
+        return None
+
     def _locate(self, before: Number, after: Number) -> Number:
         """Give the working value at which `_apply` maps one value to the other."""
-        return solve_for_parameter(lambda x, z: self._apply(z, x), after, [before], 0.0)
-
-
-def solve_for_parameter(
-    function: Callable[..., Number], target: Number, args: Sequence[Number], log_t: Any
-) -> Number:
-    """Invert a function of a parameter that may raise or lower it, as a scale or a rate does."""
-    plain = [value_of(a) for a in args]
-    span = np.abs(log_t) + 2.0
-    rising = function(span, *plain) > function(-span, *plain)
-    return invert(function, target, args, rising=rising)
+        return invert_either_way(lambda x, z: self._apply(z, x), after, [before])
 
 
 def _as_term(parameter: Parameter, working: Number) -> Term:

@@ -48,6 +48,9 @@ class Exponentiated(_Shift):
         # Downward, a power that grows as 1 / gamma multiplies the rounding in log t.
         self.parameter = Positive(gamma, reach=Reach(-24.0, _LARGEST_SHIFT, stretch_high=True))
 
+    def _decay_rate(self, rate: Any, working: Any) -> Any:
+        return rate
+
 
 class MarshallOlkin(_Shift):
     """The transform S -> theta S / (1 - (1 - theta) S), which multiplies the odds of survival.
@@ -64,6 +67,9 @@ class MarshallOlkin(_Shift):
     def __init__(self, theta: str = "theta") -> None:
         self.parameter = Positive(theta, reach=Reach(-256.0, _LARGEST_SHIFT, stretch_high=True))
 
+    def _decay_rate(self, rate: Any, working: Any) -> Any:
+        return rate
+
 
 class ProportionalHazards(_Shift):
     """The transform S -> S^delta.
@@ -78,6 +84,9 @@ class ProportionalHazards(_Shift):
 
     def __init__(self, delta: str = "delta") -> None:
         self.parameter = Positive(delta, reach=Reach(-24.0, _LARGEST_SHIFT, stretch_high=True))
+
+    def _decay_rate(self, rate: Any, working: Any) -> Any:
+        return rate * np.exp(working)
 
 
 class OddsHazard(_Shift):
@@ -138,6 +147,9 @@ class Transmuted(Transform):
         middle = np.exp(half - softplus(working)) - np.exp(-half - softplus(-working))
         return half + np.arcsinh(middle)
 
+    def _decay_rate(self, rate: Any, working: Any) -> Any:
+        return np.where(working == np.inf, 2 * rate, rate)
+
 
 class AlphaPower(Transform):
     """The transform S -> (alpha - alpha^(1 - S)) / (alpha - 1), which is S at alpha = 1.
@@ -153,6 +165,9 @@ class AlphaPower(Transform):
     def __init__(self, alpha: str = "alpha") -> None:
         reach = Reach(-_LARGEST_LOG_BASE, _LARGEST_LOG_BASE, True, True)
         self.parameter = Positive(alpha, reach=reach)
+
+    def _decay_rate(self, rate: Any, working: Any) -> Any:
+        return rate
 
     def _apply(self, z: Number, working: Number) -> Number:
         value, slopes, curvatures = _alpha_power(

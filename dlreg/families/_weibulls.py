@@ -18,6 +18,11 @@ from dlreg.families._pieces import Baseline, SimplerBaseline
 _COMPETING_POWER = Reach(-24.0, 22.0, is_power=True)
 
 
+def _rate_of(log_factor: Any, power: Any) -> Any:
+    """Give the limit of factor * t^power / t."""
+    return np.select([power < 1, power > 1], [0.0, np.inf], np.exp(log_factor))
+
+
 class Weibull(Baseline):
     """The baseline S(t) = p^(t^alpha).
 
@@ -48,6 +53,9 @@ class Weibull(Baseline):
 
     def _locate(self, log_t: Any, z: Number, *others: Number) -> Number:
         return z - self._power(*others) * log_t
+
+    def _decay_rate(self, *working: Any) -> Any:
+        return _rate_of(working[0], np.asarray(self._power(*working[1:])))
 
     def _simpler(self) -> Iterator[SimplerBaseline]:
         if self._alpha is None:
@@ -180,6 +188,10 @@ class LinearPlusWeibull(_ExtendedWeibull):
         log_rate, log_alpha, log_delta = working
         return log_rate + np.logaddexp(log_delta + times.log, np.exp(log_alpha) * times.log)
 
+    def _decay_rate(self, *working: Any) -> Any:
+        log_rate, log_alpha, log_delta = working
+        return np.exp(log_rate + log_delta) + _rate_of(log_rate, np.exp(log_alpha))
+
     def _origins(self, landmarks: Landmarks, values: Values) -> Values:
         # The two terms are equal at the largest count.
         return {"delta": (np.exp(values["alpha"]) - 1) * landmarks.log_largest}
@@ -199,6 +211,10 @@ class AcceleratingWeibull(_ExtendedWeibull):
     def _value(self, times: Times, *working: Number) -> Number:
         log_rate, log_alpha, log_delta = working
         return log_rate + (np.exp(log_alpha) * times.log + np.exp(log_delta) * times.t)
+
+    def _decay_rate(self, *working: Any) -> Any:
+        log_rate, log_alpha, log_delta = working
+        return np.where(log_delta > -np.inf, np.inf, _rate_of(log_rate, np.exp(log_alpha)))
 
     def _origins(self, landmarks: Landmarks, values: Values) -> Values:
         return {"delta": -landmarks.log_largest}
@@ -224,6 +240,9 @@ class AdditiveWeibull(_ExtendedWeibull):
 
     def _locate(self, log_t: Any, z: Number, *others: Number) -> Number:
         return z - np.exp(others[0]) * log_t
+
+    def _decay_rate(self, *working: Any) -> Any:
+        return _rate_of(working[0], np.exp(working[1])) + _rate_of(working[2], np.exp(working[3]))
 
     def _origins(self, landmarks: Landmarks, values: Values) -> Values:
         # The second cumulative hazard is 1 at the largest count.

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dlreg._distribution import moments, probabilities, quantiles
+from dlreg._distribution import lost_tails, moments, probabilities, quantiles
 from dlreg._distribution.arguments import as_at_least, as_numbers
 from dlreg._distribution.frozen import Distribution, law_of
 
@@ -123,7 +123,9 @@ def incomplete_moment(d: Distribution, r: Any, z: Any) -> Any:
         return np.exp(log_f + np.where(r == 0, 0.0, r * np.log(y)))
 
     endless = (z == np.inf) & (r >= law.tail_index())
-    return moments.mass_sum(term, law, r, upper=z, skip=endless) + np.where(endless, np.inf, 0.0)
+    total = moments.mass_sum(term, law, r, upper=z, skip=endless) + np.where(endless, np.inf, 0.0)
+    lost_tails.check_moment(law, r, np.where(z < law.lost_from(), np.inf, total))
+    return total
 
 
 @np.errstate(all="ignore")

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dlreg._distribution import moments, probabilities
+from dlreg._distribution import lost_tails, moments, probabilities
 from dlreg._distribution.arguments import as_numbers, at_counts
 from dlreg._distribution.blocks import blockwise
 from dlreg._distribution.frozen import Distribution, law_of, running_sum
@@ -14,9 +14,11 @@ from dlreg._distribution.probabilities import DEEP_TAIL, log_mass, log_tail_chan
 from dlreg._distribution.series import series
 from dlreg._numerics.jets import Jet, where
 from dlreg.families._law import Law
+from dlreg.families._wrappers import Wrapper
 
-# The time at which the density's limit at zero is read.
-_INSTANT = 1e-100
+# Two times at which a law is compared with the one inside it, for the density's limit at zero.
+_INSTANTS = 1e-100, 1e-200
+_SAME_POWER = 1e-11
 
 
 def cumulative_reversed_hazard(d: Distribution, k: Any) -> Any:
@@ -52,6 +54,7 @@ def pmf_ratio(d: Distribution, k: Any) -> Any:
     float or ndarray
         The ratio, or NaN where `k` is not a possible count.
     """
+    lost_tails.check_counts(law_of(d), as_numbers(k, "k") + 1)
     return at_counts(_pmf_ratio, law_of(d), k, before=np.nan, between=np.nan, after=np.nan)
 
 
@@ -94,7 +97,9 @@ def mean_residual_life(d: Distribution, k: Any) -> Any:
     endless = law.tail_index() <= 1
     count = np.where(endless, 0.0, greatest - start)
     total = series(term, [law, start, law.log_survival(start)], 1.0, count)
-    return total + (start - k) + np.where(endless, np.inf, 0.0)
+    total = total + (start - k) + np.where(endless, np.inf, 0.0)
+    lost_tails.check_moment(law, 1, np.where(endless, np.inf, total * d.reliability(start)))
+    return total
 
 
 def latent_pdf(d: Distribution, t: Any) -> Any:
@@ -127,14 +132,34 @@ def latent_pdf(d: Distribution, t: Any) -> Any:
 
 
 def _density(law: Law, t: Any) -> Any:
-    at = np.where(t > 0, t, _INSTANT)
-    below, above = law.log_tails(Jet(at, {0: at}, None))
+    log_density = _log_density(law, np.where(t > 0, t, 1.0))
+    if np.any(t == 0):
+        log_density = np.where(t == 0, _log_density_at_zero(law), log_density)
+    return np.where(t < 0, 0.0, np.exp(log_density))
+
+
+def _log_density(law: Law, t: Any) -> Any:
+    below, above = law.log_tails(Jet(t, {0: t}, None))
     smaller = where(below < above, below, above)
-    elasticity = np.abs(smaller.grad[0])
-    density = np.exp(smaller.value + np.log(elasticity) - np.log(at))
-    # Near zero F is a power of t, and only the first power has a density that is not 0 or inf.
-    vanishes = (t < 0) | (smaller.value == -np.inf) | (t == 0) & (elasticity > 1 + 1e-9)
-    return np.select([vanishes, (t == 0) & (elasticity < 1 - 1e-9)], [0.0, np.inf], density)
+    log_density = smaller.value + np.log(np.abs(smaller.grad[0])) - np.log(t)
+    return np.where(smaller.value == -np.inf, -np.inf, log_density)
+
+
+def _log_density_at_zero(law: Law) -> Any:
+    """Near zero the cdf is a power of t, and only the first has a density that is not 0 or inf."""
+    core: Any = law
+    while isinstance(core, Wrapper):
+        core = core.inner
+    power, level = core.onset()
+    if core is not law:
+        # There a law around the core multiplies its density by a whole power of its cdf.
+        times = [np.full(law.shape, t) for t in _INSTANTS]
+        ratios = [_log_density(law, t) - _log_density(core, t) for t in times]
+        cdfs = [core.log_cdf(t) for t in times]
+        extra = np.round((ratios[0] - ratios[1]) / (cdfs[0] - cdfs[1]))
+        level = (1 + extra) * level + ratios[1] - extra * cdfs[1] - np.log1p(extra)
+        power = np.where(np.isfinite(extra), power * (1 + extra), np.inf)
+    return np.select([power > 1 + _SAME_POWER, power < 1 - _SAME_POWER], [-np.inf, np.inf], level)
 
 
 def mttf(d: Distribution) -> Any:
@@ -170,6 +195,7 @@ def mtbf(d: Distribution, k: Any) -> Any:
         The mean of the exponential lifetime with the same reliability at `k`. NaN unless k > 0.
     """
     law, k = law_of(d), as_numbers(k, "k")
+    lost_tails.check_counts(law, k - 1)
     log_s = blockwise(lambda part, y: part.log_survival(y), law, np.ceil(k))
     return np.where(k > 0, k, np.nan) / np.abs(log_s)
 

@@ -17,6 +17,7 @@ _STENCIL = {-3: -1 / 60, -2: 3 / 20, -1: -3 / 4, 1: 3 / 4, 2: -3 / 20, 3: 1 / 60
 # One step must do. Which one depends on how fast the likelihood bends, and on its rounding.
 _STEPS = (2e-3, 2e-4, 2e-2, 2e-5, 2e-6)
 _TOLERANCE = 1e-6
+_NUDGE = -2e-3
 _LEVELS = np.array([0.002, 0.02, 0.07, 0.15, 0.25, 0.36, 0.48, 0.6, 0.72, 0.84, 0.93, 0.98, 0.998])
 _ROWS = 1000
 _LARGEST_COUNT = 1e11
@@ -57,6 +58,17 @@ def check_derivatives(member: Member) -> None:
     upper = y.copy()
     upper[4], upper[7], y[2] = np.inf, y[7] + 2, 0  # right, interval and left censoring
     model, point = regression.model(y, upper, member.held), regression.truth
+    try:
+        _compare_derivatives(model, point)
+    except Fault as fault:
+        # A formula with a kink has no derivative where that falls on a count, but has one nearby.
+        try:
+            _compare_derivatives(model, point + _NUDGE * np.sqrt(np.arange(2, len(point) + 2)))
+        except Fault:
+            raise fault from None
+
+
+def _compare_derivatives(model: Any, point: Array) -> None:
     score, hessian = model.score(point), model.hessian(point)
     units = np.sqrt(np.sum(model.score_obs(point) ** 2, axis=0)) + 1e-2
     for j, label in enumerate(model.exog_names):

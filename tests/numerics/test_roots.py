@@ -2,7 +2,7 @@ import mpmath as mp
 import numpy as np
 import pytest
 
-from dlreg._numerics.roots import invert
+from dlreg._numerics.roots import invert, invert_either_way
 from tests.numerics.precise import assert_close, exact_parts, jet_parts
 
 
@@ -31,3 +31,13 @@ def test_roots_out_of_reach_are_infinite():
     expected = np.array([-np.inf, -np.inf, np.inf, np.inf, np.nan])
     np.testing.assert_array_equal(invert(lambda x: x, target), expected)
     np.testing.assert_array_equal(invert(lambda x: -x, target, rising=False), -expected)
+
+
+def test_the_direction_is_found_where_a_function_saturates_or_is_undefined():
+    def function(x, sign, root):
+        return np.where(np.abs(x) > 300, np.nan, np.clip(sign * (x - root), -1.0, 1.0))
+
+    signs, roots = np.array([[1.0], [-1.0]]), np.array([-150.0, -22.0, 0.3, 40.0])
+    with np.errstate(all="ignore"):
+        found = invert_either_way(function, np.float64(0.5), [signs, roots])
+    np.testing.assert_allclose(found, roots + 0.5 * signs)
