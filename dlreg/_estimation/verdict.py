@@ -35,12 +35,16 @@ class Verdict:
     unidentified: dict[str, Array] = field(default_factory=dict)
     # The parameters with a path that run away in some rows only.
     partial: list[str] = field(default_factory=list)
-    # How far the log-likelihood may still be below the supremum.
-    shortfall: float = 0.0
+    # For each path, how far the log-likelihood may still be below the supremum.
+    shortfalls: dict[str, float] = field(default_factory=dict)
     # Coordinates by directions: the root of the inverse information, and the flat directions.
     root: Array = field(default_factory=lambda: np.empty((0, 0)))
     flat: Array = field(default_factory=lambda: np.empty((0, 0)))
     is_concave: bool = True
+
+    @property
+    def shortfall(self) -> float:
+        return max((self.shortfalls[name] for name in self.paths), default=0.0)
 
 
 def judge(surface: Surface, summit: Summit, origin: Array, ladders: Sequence[Ladder]) -> Verdict:
@@ -87,7 +91,7 @@ def _with_partial_freed(surface: Surface, verdict: Verdict, origin: Array) -> Ve
     paths = {name: path for name, path in verdict.paths.items() if name not in verdict.partial}
     summit = _climb_on(surface, verdict.summit, paths, maxiter=60)
     unidentified = {name: point for name, point in verdict.unidentified.items() if name in paths}
-    freed = Verdict(summit, paths, unidentified, shortfall=verdict.shortfall * bool(paths))
+    freed = Verdict(summit, paths, unidentified, shortfalls=verdict.shortfalls)
     freed = _with_information(surface, freed, origin, probe=True)
     has_arrived = summit.gain < (LEVEL if freed.flat.size else CONVERGED)
     return freed if has_arrived and freed.is_concave else None
@@ -160,7 +164,7 @@ def _follow(
     # Over one unit, a gap that closes as a power of the working value loses a third of itself.
     stride = abs(last.point[ladder.index] - previous.point[ladder.index])
     change = (last.value - previous.value) / np.expm1(0.5 * stride)
-    verdict.shortfall = max(verdict.shortfall, min(change, shortfall))
+    verdict.shortfalls[name] = max(0.0, min(change, shortfall))
     if (across := _level_across(ladder, side, anchor, origin, known)) is not None:
         verdict.unidentified[name] = across
     return True

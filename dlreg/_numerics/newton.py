@@ -76,13 +76,15 @@ def ascend(
         newton_length = (
             np.where(predicted == gain, length, np.inf) if is_smooth else length + np.inf
         )
-        exact = newton_length < _LAST_STEP
+        # Under a huge information, as with counts in the millions, a tiny step can still gain.
+        is_last = gain < 1e-4
+        exact = is_last & (newton_length < _LAST_STEP)
         done = exact | ~(gain > goal) | (predicted < 1e-3 * tolerance)
         if iteration == maxiter:
             end.exhausted[live] = ~done
             done[:] = True
         if done.any():
-            finish = done & (newton_length < 100 * _LAST_STEP) & (gain < 1e-4)
+            finish = done & (newton_length < 100 * _LAST_STEP) & is_last
             finish &= maxiter > 0
             ended = live[done]
             end.point[ended] = (x + step * finish[:, None])[done]

@@ -28,6 +28,7 @@ _SMALL_COUNT = 1000
 _NARROW = -6.0
 # Below this log alpha, the negative binomial is the Poisson to double precision.
 _LEAST_LOG_ALPHA = -250.0
+_LARGEST_LOG_RATE = 250.0
 # Below this P(Y > 0), derivatives by way of the mass at zero would overflow.
 _LEAST_POSITIVE_SHARE = 1e-100
 # The relative rounding that may carry Lindley parameters on the edge of their range across it.
@@ -306,7 +307,9 @@ class _LindleyLaw(FamilyLaw):
     @cached_property
     def _rate_and_c(self) -> tuple[Number, Number]:
         """Both are NaN outside the joint range."""
-        rate, c = np.exp(capped(self.values["p"])), special.expit(self.values["theta"])
+        # Even without derivatives the rate must stay finite, or a count of zero would give NaN.
+        rate = np.exp(np.minimum(self.values["p"], _LARGEST_LOG_RATE))
+        c = special.expit(self.values["theta"])
         outside = np.log1p(value_of(c)) > value_of(rate) * (1 + _EDGE_ROUNDING)
         if np.any(outside):
             return where(outside, np.nan, rate), where(outside, np.nan, c)

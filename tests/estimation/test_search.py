@@ -250,3 +250,11 @@ def test_a_rate_through_the_origin_finds_a_start(unit):
     y = rng.poisson(0.4 * service / unit)
     result = dlreg.Poisson(y, service, links={"mu": "identity"}).fit()
     assert result.params.item() == pytest.approx(y.sum() / service.sum(), rel=1e-7)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_poisson_converges_on_overdispersed_counts_in_the_millions(seed):
+    y, exog = regression(400, seed, lambda rng, n: 1e6 * rng.lognormal(0, 0.7, n))
+    result = dlreg.Poisson(y, exog).fit()
+    score = exog.T @ (y - np.exp(exog @ result.params))
+    assert result.converged and score @ result.cov_params() @ score < 1e-4
