@@ -7,6 +7,7 @@ import statsmodels.api as sm
 from scipy import optimize, special, stats
 
 import dlreg
+from tests.estimation.test_search import fit_at_limit, quiet_fit
 
 pytestmark = pytest.mark.filterwarnings("error::dlreg.BoundaryWarning")
 
@@ -83,22 +84,20 @@ def test_dispersion_or_inflation_that_fades_with_size(part, seed):
     assert np.abs((result.params - best.x) / result.bse).max() < 0.05
 
 
-@pytest.mark.filterwarnings("ignore::dlreg.BoundaryWarning")
 @pytest.mark.parametrize("name", ["DL", "DL1", "DWE", "NB", "DG", "DHN", "DOWE", "DMW2"])
 def test_a_row_that_is_surely_zero_changes_nothing(name):
     rng, family = np.random.default_rng(0), getattr(dlreg, name)
     x = rng.uniform(0, 3, 100)
     y = np.floor(np.exp(2 - 0.5 * x) * rng.gamma(1.4, size=100))
-    result = family(np.r_[y, 0], sm.add_constant(np.r_[x, 1e4])).fit()
-    assert result.llf == pytest.approx(family(y, sm.add_constant(x)).fit().llf, abs=1e-3)
+    result = quiet_fit(family(np.r_[y, 0], sm.add_constant(np.r_[x, 1e4])))
+    assert result.llf == pytest.approx(quiet_fit(family(y, sm.add_constant(x))).llf, abs=1e-3)
     assert result.model.loglike(result.params) == pytest.approx(result.llf, abs=1e-6)
 
 
-@pytest.mark.filterwarnings("ignore::dlreg.BoundaryWarning")
 def test_a_limit_of_the_family_is_reached_beside_a_skewed_hurdle():
     rng, size = sizes(0)
     y = (rng.random(600) < special.expit(0.3 * size - 2)) * (1 + rng.binomial(8, 0.4, 600))
     options = {"zero": "hurdle", "exog_params": {"hurdle": sm.add_constant(size)}}
-    result = dlreg.NB(y, **options).fit()
+    result = fit_at_limit(dlreg.NB(y, **options))
     assert result.converged and result.boundary.endswith("Fit Poisson instead.")
     assert result.llf == pytest.approx(dlreg.Poisson(y, **options).fit().llf, abs=1e-5)
