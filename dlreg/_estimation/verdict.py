@@ -188,8 +188,8 @@ def _walk_out(ladder: Ladder, side: int, anchor: Anchor, others: Collection[str]
         rung = ladder.rungs[position]
         if rung.value < top - LEVEL:
             del ladder.rungs[position]
-            # Far out, a fall after a rise is rounding, or a link that has run out of digits.
-            is_doubtful = is_stretched or rung.gain > CONVERGED or side * position > 2 * FAR
+            # Far out, a fall after a rise may be rounding, or a climb that did not finish.
+            is_doubtful = is_stretched or rung.gain > CONVERGED
             is_rising = -1e-7 < change < 100 * LEVEL and is_doubtful
             return is_far and (is_rising or (change > 0 and rung.value == -np.inf))
         top = max(top, rung.value)

@@ -413,7 +413,7 @@ class DiscreteLifetimeModel(GenericLikelihoodModel):
         data = self._data
         estimate = match_moments(data.problem)
         if not estimate.converged:
-            warn(results_moments.NO_SOLUTION, ConvergenceWarning)
+            warn(results_moments.why_unsolved(estimate), ConvergenceWarning)
         errors, name = results_moments.moment_covariance(estimate), type(self).__name__
         fit = Fit(name, self._structure, self._design, estimate, errors, self.nobs, data)
         return self._results_of(fit, results_moments.METHOD)

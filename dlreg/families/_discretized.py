@@ -21,7 +21,8 @@ from dlreg.families._transforms import ProportionalHazards, Transmuted
 from dlreg.families._weibulls import AdditiveWeibull, Weibull
 
 # A narrow cell is measured across a window that spans about this much of the scale and of time.
-_WINDOW = 1e-3
+# The wider one is for a scale that has lost digits itself.
+_WINDOW, _WIDEST_WINDOW = 1e-3, 1e-2
 _EARLY_LOG_TIMES = -(2.0 ** np.arange(5, 41))
 
 
@@ -246,7 +247,7 @@ class FlooredLifetime(FamilyLaw):
         if scale is Scale.V:
             low, high, no_low, no_high = high, low, no_high, no_low
         result = scales.log_between(low, high, scale, no_low, no_high)
-        if cells.largest * _WINDOW >= 1:
+        if cells.largest * _WIDEST_WINDOW >= 3:
             return self._with_narrow_cells(result, cells, low, value_of(high), scale)
         return result
 
@@ -258,11 +259,17 @@ class FlooredLifetime(FamilyLaw):
         The mean slope across a window is a series in the square of its width. So two wider
         windows around the cell, whose differences keep their digits, give the cell's own.
         """
+        # Near a limit, the scale is a difference of numbers as large as a transform's logarithm.
+        names = (transform.parameter.name for transform in self.family._transforms)
+        cancelled = sum(np.abs(value_of(self.values[name])) for name in names)
+        window = np.clip(_WINDOW * np.cbrt(1e-4 * cancelled), _WINDOW, _WIDEST_WINDOW)
+        if cells.largest * np.max(window) < 3:
+            return result
         width, size = cells.upper - cells.lower, np.maximum(1.0, 0.01 * np.abs(high))
         room = np.minimum(cells.lower, size * width / np.abs(high - value_of(low)))
         if self._end is not None:
             room = np.minimum(room, self._end - cells.upper)
-        margin = np.floor(_WINDOW * room)
+        margin = np.floor(window * room)
         narrow = margin >= 3 * width
         if not narrow.any():
             return result
@@ -278,7 +285,7 @@ class FlooredLifetime(FamilyLaw):
         )
         # A sharp feature inside the windows spoils the series, and then the plain difference wins.
         plain = high - value_of(low)
-        rounding = 1 + np.abs(high) + np.abs(plain) * stop / width * np.log(stop)
+        rounding = 1 + cancelled + np.abs(high) + np.abs(plain) * stop / width * np.log(stop)
         narrow = narrow & ~(np.abs(value_of(across) - plain) > 1e-13 * rounding)
         return where(narrow, scales.log_across(low, across, scale), result)
 

@@ -170,7 +170,7 @@ def test_refusals(options, message):
 
 def test_a_solution_that_the_largest_count_rules_out_is_named():
     # The mean is 4, as at a = 9, which cannot give the count 9.
-    with pytest.warns(ConvergenceWarning, match="No solution"):
+    with pytest.warns(ConvergenceWarning, match="must exceed that count"):
         fit = dlreg.DU([1, 2, 3, 4, 5, 9]).fit_moments()
     assert fit.natural_params().estimate["a"] == 10
     assert "must exceed that count, so it is held at 10" in " ".join(str(fit.summary()).split())

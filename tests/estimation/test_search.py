@@ -258,3 +258,13 @@ def test_poisson_converges_on_overdispersed_counts_in_the_millions(seed):
     result = dlreg.Poisson(y, exog).fit()
     score = exog.T @ (y - np.exp(exog @ result.params))
     assert result.converged and score @ result.cov_params() @ score < 1e-4
+
+
+@pytest.mark.parametrize("scale", [1e4, 1e6, 1e8])
+@pytest.mark.parametrize("family", [dlreg.EDW, dlreg.DZW])
+def test_rounding_invents_no_likelihood_for_long_lives_at_a_limit(family, scale):
+    y = np.floor(scale * (1 + np.random.default_rng(1).pareto(3, 200)))
+    result = fit_at_limit(family(y))
+    shape, _, size = stats.invweibull.fit(y / scale, floc=0)
+    expected = stats.invweibull.logpdf(y + 0.5, shape, scale=size * scale).sum()
+    assert result.converged and result.llf == pytest.approx(expected, abs=0.003)

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special
 
 import dlreg
+from dlreg.families import Baseline, Discretized, Positive
 from tests.estimation.test_search import fit_at_limit, quiet_fit
 
 ONE_INSPECTION = pd.DataFrame(
@@ -140,3 +141,20 @@ def test_a_level_of_zeros_with_a_power_of_its_own_has_a_mean_of_zero(seed):
     frame["y"] = np.floor(lives) * (frame.g != "c")
     result = dlreg.DW.from_formula("y ~ x + g", frame, formulas={"alpha": "~ g"}).fit()
     assert result.fittedvalues[frame.g == "c"].max() < 1e-6
+
+
+def test_a_gentle_peak_far_out_in_a_users_family_is_no_limit():
+    class TiltedWeibull(Baseline):
+        parameters = (Positive("s"), Positive("b"), Positive("tilt"))
+
+        def cdf(self, t, s, b, tilt):
+            weibull = 1 - np.exp(-((t / s) ** b))
+            return weibull / (tilt + (1 - tilt) * weibull)
+
+    class Tilted(dlreg.DiscreteLifetimeModel):
+        family = Discretized(TiltedWeibull())
+
+    y = dlreg.datasets.load("aluminium_fatigue").kilocycles
+    result, peak = Tilted(y).fit(), dlreg.DMOW(y, fixed={"theta": 1e8}).fit().llf
+    assert dlreg.DMOW(y, fixed={"theta": 1e12}).fit().llf < peak - 0.05
+    assert result.boundary is None and result.llf == pytest.approx(peak, abs=1e-4)
