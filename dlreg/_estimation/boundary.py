@@ -8,7 +8,7 @@ import numpy as np
 
 from dlreg._estimation.estimate import Estimate
 from dlreg._estimation.evaluation import log_likelihood
-from dlreg._estimation.ladder import LEVEL
+from dlreg._estimation.ladder import FAR, LEVEL
 from dlreg._estimation.problem import Problem
 from dlreg._estimation.surface import Surface
 from dlreg._estimation.verdict import CONVERGED, Verdict
@@ -18,7 +18,8 @@ from dlreg.families._family import Limit
 # The supremum counts as reached if the log-likelihood may be short by less than this.
 _REACHED = 0.01
 # A working value that moves this far for each unit of the last rung is running away.
-_RUNNING = 0.02
+# Over a longer stride than this, a partner may run only as the logarithm of the level.
+_RUNNING, _LONGEST_STRIDE = 0.02, 8.0
 _SEPARATION = (
     "That happens under separation, as when a level of a factor has only zeros or only censored "
     "rows. Drop those rows, or merge that level with another."
@@ -61,6 +62,12 @@ def estimate_from(
             runaway |= running
             converged = verdict.shortfall < _REACHED and llf > summit.value - _REACHED
             sentences += _describe_path(surface, verdict, ends, limit, converged)
+        elif directions.size:
+            # A free climb can get so far down a razor's edge that no rung can be climbed there.
+            ends = _far_ends(surface, verdict)
+            if (named := _known_limit(problem, ends)) is not None and not named.regular:
+                limit = named
+                sentences += _describe_path(surface, verdict, ends, limit, converged=True)
         if directions.size:
             flat = np.linalg.norm(directions, axis=1) > 1e-3 * errors
             directions = directions * flat[:, None]
@@ -172,7 +179,7 @@ def _running(
     for name, points in verdict.paths.items():
         (params_before, before), (params_after, after) = map(at, points)
         running |= np.abs(params_after - params_before) > 0.05 * errors + 1e-9
-        stride = abs(points[1] - points[0])[chart.levels[name]]
+        stride = min(abs(points[1] - points[0])[chart.levels[name]], _LONGEST_STRIDE)
         for parameter in structure.parameters:
             change = after[parameter.name] - before[parameter.name]
             if abs(change) > _RUNNING * stride or parameter.name == name:
@@ -184,6 +191,18 @@ def _running(
         if basis.has_constant and link.name != "scale":
             running[problem.slices[name]] |= basis.to_coefficients[:, 0] != 0
     return running, {name: ends[name] for name in [*verdict.paths, *ends]}
+
+
+def _far_ends(surface: Surface, verdict: Verdict) -> dict[str, float]:
+    """Give the ends of the shapes that are far out along flat directions."""
+    ends = {}
+    for parameter in surface.structure.parameters:
+        if parameter.name in surface.shapes:
+            index = surface.chart.levels[parameter.name]
+            position = verdict.summit.point[index]
+            if abs(position) > FAR and np.linalg.norm(verdict.flat[index]) > 0.1:
+                ends[parameter.name] = float(parameter._to_natural(np.copysign(np.inf, position)))
+    return dict(reversed(ends.items()))
 
 
 def _known_limit(problem: Problem, ends: Mapping[str, float]) -> Limit | None:

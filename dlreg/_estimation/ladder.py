@@ -19,6 +19,8 @@ FAR = 7.5
 _FAR_BELOW = 10.0
 _RUNG_TOLERANCE, _RUNG_MAXITER = 1e-6, 60
 _HALVINGS = 3
+# A gap that closes as a power of the working value has vanished this far out.
+_REMOTE = 60.0
 _DISTANCES = np.array([1.0, 2, 3, 4, 6, 8, 12, 16, 24, 36, 64, 128])
 # The rungs that are climbed together lie within this distance, or a further one if stretched.
 _INNER, _INNER_STRETCHED = 4.0, 12.0
@@ -112,6 +114,15 @@ class Ladder:
             return np.inf
         is_fading = len(changes) == 2 and changes[0] > changes[1] > 0
         return changes[1] ** 2 / (changes[0] - changes[1]) if is_fading else abs(changes[-1])
+
+    def crawl(self, side: int) -> float:
+        """Give the gap left beyond a remote end, if it closes only as 1 / position. Else zero."""
+        profile = self.profile(side)[-3:]
+        positions = np.array([side * summit.point[self.index] for summit in profile])
+        if len(profile) < 3 or positions[0] < _REMOTE:
+            return 0.0
+        earlier, last = np.diff([summit.value for summit in profile]) / -np.diff(1 / positions)
+        return float(last / positions[-1]) if last > 0.5 * earlier > 0 else 0.0
 
     def next_start(self, side: int, anchor: Anchor, held: Collection[str] = ()) -> Array:
         """Continue from the last rungs: unchanged, extrapolated or anchored, whichever is best."""

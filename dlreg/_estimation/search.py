@@ -18,13 +18,13 @@ from dlreg._estimation.exploration import (
     walk,
 )
 from dlreg._estimation.ladder import LEVEL, Ladder
+from dlreg._estimation.local_zeros import from_local_zeros
 from dlreg._estimation.problem import Problem
 from dlreg._estimation.relatives import from_freed_shapes, from_plain_shapes
 from dlreg._estimation.sketches import climb_from_samples, explore_sketches, is_large
 from dlreg._estimation.starts import first_start
 from dlreg._estimation.surface import Summit, Surface
 from dlreg._estimation.verdict import Verdict, judge
-from dlreg._estimation.zero_steps import from_zero_steps
 from dlreg._numerics.jets import Array
 
 # Another optimiser, which takes the first leg: from a surface and a start to a point, and
@@ -62,7 +62,7 @@ def search(
             summits, ladders = _explore(surface, point)
             summits += from_freed_shapes(problem, surface)
             summits += from_plain_shapes(problem, surface, surface.varying_shapes, search)
-            summits += from_zero_steps(problem, surface, max(summits, key=lambda s: s.value))
+            summits += from_local_zeros(problem, surface, max(summits, key=lambda s: s.value))
         # A free climb that only ties with a rising end was on its way there.
         best = max(summits, key=lambda summit: summit.value + 0.1 * LEVEL * bool(summit.held))
         if not best.value > -1e30:

@@ -22,6 +22,8 @@ _RUNAWAY_ITERATIONS = 30
 # Information below this is none at all: a whole unit's move would leave the likelihood level.
 _NO_INFORMATION = LEVEL
 _PROBE_DROP = 0.01
+# Below this, a curvature may be rounding.
+_LEAST_CURVATURE = 1e-8
 
 
 @dataclass
@@ -35,6 +37,8 @@ class Verdict:
     unidentified: dict[str, Array] = field(default_factory=dict)
     # The parameters with a path that run away in some rows only.
     partial: list[str] = field(default_factory=list)
+    # The levels whose profile was seen to fall on both sides, however gently.
+    peaked: list[str] = field(default_factory=list)
     # For each path, how far the log-likelihood may still be below the supremum.
     shortfalls: dict[str, float] = field(default_factory=dict)
     # Coordinates by directions: the root of the inverse information, and the flat directions.
@@ -64,6 +68,7 @@ def judge(surface: Surface, summit: Summit, origin: Array, ladders: Sequence[Lad
                 verdict.summit = _climb_on(surface, verdict.summit, held)
     if verdict.paths and verdict.summit.gain > 1e-10 and verdict.summit.iterations < 8:
         verdict.summit = _climb_on(surface, verdict.summit, verdict.paths, maxiter=30)
+    verdict.peaked = [name for name in closed if _is_stationary(surface, verdict.summit, name)]
     verdict.partial = [
         n for n in verdict.paths if not _is_far_in_all_rows(surface, verdict, n, origin)
     ]
@@ -150,8 +155,8 @@ def _follow(
             return False
     else:
         return False
-    shortfall = ladder.rest(side)
-    if len(ladder.profile()) == 1 or shortfall > 10 * LEVEL:
+    shortfall, crawl = ladder.rest(side), ladder.crawl(side)
+    if len(ladder.profile()) == 1 or (shortfall > 10 * LEVEL and not crawl):
         ladder.step_back(side, anchor, others)
     if len(ladder.profile()) == 1:
         return False
@@ -164,7 +169,7 @@ def _follow(
     # Over one unit, a gap that closes as a power of the working value loses a third of itself.
     stride = abs(last.point[ladder.index] - previous.point[ladder.index])
     change = (last.value - previous.value) / np.expm1(0.5 * stride)
-    verdict.shortfalls[name] = max(0.0, min(change, shortfall))
+    verdict.shortfalls[name] = max(crawl, min(change, shortfall))
     if (across := _level_across(ladder, side, anchor, origin, known)) is not None:
         verdict.unidentified[name] = across
     return True
@@ -176,24 +181,37 @@ def _walk_out(ladder: Ladder, side: int, anchor: Anchor, others: Collection[str]
     top = max(rung.value for rung in ladder.profile())
     if ladder.profile(side)[-1].value < top - LEVEL:
         return False
+    # Beside a peak the profile looks settled, and a fall beyond it is real.
+    is_peak = is_stretched and _is_stationary(ladder.surface, ladder.profile(side)[-1], ladder.name)
     while (position := ladder.next_position(side)) is not None:
         profile = ladder.profile(side)
         change = profile[-1].value - profile[-2].value if len(profile) > 1 else np.inf
         is_far = side * profile[-1].point[ladder.index] >= FAR
         # Where rungs are cheap the walk goes on, so that a limit ties with the family that it is.
         is_cheap = not is_stretched and all(rung.iterations < 5 for rung in profile[-3:])
-        if ladder.rest(side) < (1e-8 if is_cheap else 0.1 * LEVEL):
+        if not is_peak and ladder.rest(side) < (1e-8 if is_cheap else 0.1 * LEVEL):
             break
         climb_rungs([ladder], [ladder.next_start(side, anchor, others)], anchor, -np.inf, others)
         rung = ladder.rungs[position]
         if rung.value < top - LEVEL:
             del ladder.rungs[position]
             # Far out, a fall after a rise may be rounding, or a climb that did not finish.
-            is_doubtful = is_stretched or rung.gain > CONVERGED
+            is_doubtful = (is_stretched and not is_peak) or rung.gain > CONVERGED
             is_rising = -1e-7 < change < 100 * LEVEL and is_doubtful
             return is_far and (is_rising or (change > 0 and rung.value == -np.inf))
         top = max(top, rung.value)
     return True
+
+
+def _is_stationary(surface: Surface, summit: Summit, name: str) -> bool:
+    """Tell whether a free climb has come to rest in a level. Toward a limit its steps stay long."""
+    free, index = ~surface.held_mask(summit.held), surface.chart.levels[name]
+    information = -summit.hessian[np.ix_(free, free)]
+    if not free[index] or not np.linalg.eigvalsh(information)[0] > _LEAST_CURVATURE:
+        return False
+    step = np.zeros(len(free))
+    step[free] = np.linalg.solve(information, summit.gradient[free])
+    return bool(abs(step[index]) < 0.02)
 
 
 def _level_across(
@@ -221,8 +239,9 @@ def _with_information(surface: Surface, verdict: Verdict, origin: Array, probe: 
     vectors[free] = free_vectors
     count = 0
     if probe:
-        count = int((np.abs(eigenvalues) < surface.weak_information(eigenvalues)).sum())
-        order = np.argsort(np.abs(eigenvalues))
+        peaks = vectors[[surface.chart.levels[name] for name in verdict.peaked]]
+        sizes = np.where((np.abs(peaks) > 0.99).any(axis=0), np.inf, np.abs(eigenvalues))
+        count, order = int((sizes < surface.weak_information(eigenvalues)).sum()), np.argsort(sizes)
         eigenvalues, vectors = eigenvalues[order], vectors[:, order]
         while count and not _is_flat(
             surface, summit, vectors[:, :count], eigenvalues[count - 1], origin
@@ -245,8 +264,8 @@ def _is_flat(
     # One huge value of a covariate sets its unit, and the other rows' information looks like none.
     # Yet the likelihood then falls on both sides just as that information says.
     step = vectors[:, -1] * np.sqrt(2 * _PROBE_DROP / largest)
-    drops = summit.value - surface.likelihood.value(summit.point + np.array([step, -step]))
-    return not (np.abs(drops / _PROBE_DROP - 1) < 0.2).all()
+    drops = summit.value - np.array([_values_ahead(surface, summit, x) for x in (step, -step)])
+    return not (np.abs(drops / _PROBE_DROP - 1) < 0.2).all(axis=0).any()
 
 
 def _is_open(
@@ -259,15 +278,23 @@ def _is_open(
         return False
     # An informed direction would lose far more than rounding over this distance.
     distance = max(3.0, np.sqrt(1e-3 / abs(largest)))
-    step, chart = direction * min(distance / length, 10.0), surface.chart
+    step = direction * min(distance / length, 10.0)
     # A step too short to feel the information proves nothing.
     if abs(largest) * (step @ vectors[:, -1]) ** 2 < 10 * CONVERGED:
         return False
-    # A ridge of shapes is straight in the chart, and separation is straight in the coefficients.
+    value = _values_ahead(surface, summit, step).max()
+    return bool(value > summit.value - CONVERGED - summit.rounding)
+
+
+def _values_ahead(surface: Surface, summit: Summit, step: Array) -> Array:
+    """Give the likelihood after a step that is straight in the chart, and in the coefficients.
+
+    A ridge of shapes is straight in the first, and separation in the second.
+    """
+    chart = surface.chart
     coefficients, jacobian = chart.coefficients(summit.point)
     ahead = (
         summit.point + step,
         chart.point(coefficients + jacobian @ step, chart.integer(summit.point)),
     )
-    value = surface.likelihood.value(np.clip(ahead, *chart.outer_box)).max()
-    return bool(value > summit.value - CONVERGED - summit.rounding)
+    return surface.likelihood.value(np.clip(ahead, *chart.outer_box))

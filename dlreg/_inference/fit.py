@@ -175,9 +175,10 @@ class Fit:
         count, values = int(rows.valid.sum()), self.working(rows, order)
         if self.structure.main not in self.structure.links:
             values[self.structure.main] = np.broadcast_to(values[self.structure.main], count)
-        law = self.structure.law(values, rows.exposure, *seen_range(rows))
-        if self.estimate.power_tail and seen_range(rows)[1] is None:
-            law = PowerTailed.continuing(law, self.structure.family._limit_tail_index)
+        first, end = seen_range(rows)
+        law = self.structure.law(values, rows.exposure, first, end)
+        if self.estimate.power_tail:
+            law = PowerTailed.continuing(law, self.structure.family._limit_tail_index, end)
         return law
 
     def gradient(self, quantity: Number, rows: Rows) -> Array:

@@ -13,7 +13,7 @@ from dlreg._numerics.roots import invert
 from dlreg._numerics.scales import Scale, capped, softplus
 from dlreg.families._family import Landmarks, Values
 from dlreg.families._law import Times
-from dlreg.families._parameters import Integer, NonNegative, Positive
+from dlreg.families._parameters import BESIDE_MAIN, Integer, NonNegative, Positive
 from dlreg.families._pieces import BEYOND, Baseline, SimplerBaseline
 from dlreg.families._weibulls import Weibull
 
@@ -110,7 +110,7 @@ class WeightedExponential(Baseline):
     _scale = Scale.U
 
     def __init__(self, alpha: str = "alpha", beta: str = "beta") -> None:
-        self.parameters = (Positive(alpha, "neglog"), NonNegative(beta))
+        self.parameters = (Positive(alpha, "neglog"), NonNegative(beta, reach=BESIDE_MAIN))
 
     def _value(self, times: Times, *working: Number) -> Number:
         # With b = beta / (alpha + beta), the hazard is (1 - b) alpha t plus Erlang's at b alpha t.

@@ -19,7 +19,7 @@ from dlreg.families._baselines import Lindley
 from dlreg.families._discretized import Discretized
 from dlreg.families._family import Family, FamilyLaw, Landmarks, Limit, Reduction, Values
 from dlreg.families._law import Cells, Law, log_difference
-from dlreg.families._parameters import NonNegative, Positive, Probability
+from dlreg.families._parameters import BESIDE_MAIN, NonNegative, Positive, Probability
 from dlreg.families._weibulls import Weibull
 
 # Up to this count the textbook formulas lose at most four digits.
@@ -276,7 +276,7 @@ class PoissonFamily(Family):
 class NegativeBinomialFamily(Family):
     """The negative binomial family, with mean `mu` and variance mu + alpha mu^2."""
 
-    parameters = (Positive("mu"), Positive("alpha"))
+    parameters = (Positive("mu"), Positive("alpha", reach=BESIDE_MAIN))
     _limits = (Limit({"alpha": 0}, "the Poisson", "Poisson"),)
     _exposure_scales_main = True
 
@@ -348,7 +348,7 @@ class _LindleyLaw(FamilyLaw):
 class LindleyCounts(Family):
     """The two-parameter discrete Lindley family, S(y) = (1 + theta y / (1 + theta)) p^y."""
 
-    parameters = (Probability("p"), NonNegative("theta"))
+    parameters = (Probability("p"), NonNegative("theta", reach=BESIDE_MAIN))
     _limits = (
         Limit({"theta": 0}, "the geometric", "Geometric"),
         Limit({"theta": np.inf}, "the law with P(Y >= y) = (1 + y) p^y"),

@@ -50,6 +50,8 @@ class Reach:
 
 # A power of time, in which the likelihood has one peak.
 POWER = Reach(-24.0, 30.0, walk=False, is_power=True)
+# A shape that has vanished only once it is small beside the main parameter of every row.
+BESIDE_MAIN = Reach(-200.0, 24.0)
 
 
 @dataclass(frozen=True)

@@ -31,6 +31,7 @@ _NOT_SETTINGS = ("parameters", "_units", "_bounded_direction", "_cancels", "_may
 _EXTREME = 7.0
 # Below this logarithm, terms underflow.
 _UNDERFLOW = -650.0
+_NUDGE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -90,7 +91,22 @@ class Baseline:
         return _tamed(convert(odds, Scale.W, self._scale))
 
     def _evaluated(self, log_t: Number, working: Sequence[Number]) -> Number:
-        """Give the log of `cumhaz`, or else the log odds, redoing what terms do not resolve."""
+        """Give the log of `cumhaz`, or else the log odds.
+
+        Where a parameter of 1 makes the formula 0 / 0, as in an alpha power, it is the limit.
+        """
+        z = self._resolved(log_t, working)
+        is_undefined = np.isnan(value_of(z))
+        if not is_undefined.any() or not any(np.any(value_of(x) == 0) for x in working):
+            return z
+        below, above = (
+            self._resolved(log_t, [x + nudge * (value_of(x) == 0) for x in working])
+            for nudge in (-_NUDGE, _NUDGE)
+        )
+        return where(is_undefined, 0.5 * (below + above), z)
+
+    def _resolved(self, log_t: Number, working: Sequence[Number]) -> Number:
+        """Evaluate the formula, and redo what terms do not resolve."""
         z = self._by_terms(log_t, working)
         plain = value_of(z)
         if self._cancels:

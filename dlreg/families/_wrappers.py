@@ -13,6 +13,7 @@ from dlreg.families._law import Cells, Law, log_difference
 
 # Log odds so far out that a limit's power tail has set in, though the family's has not ended.
 _JOIN_LOG_ODDS = np.float64(9.0)
+_ENDLESS_LOG_SHARE = -1e30
 
 
 class Wrapper(Law):
@@ -58,6 +59,17 @@ def _from_smaller(below: Number, above: Number) -> tuple[Number, Number]:
 def _log_minus(log_a: Number, log_b: Number) -> Number:
     """Give log(a - b), or -inf where b is not below a."""
     return where(value_of(log_b) < value_of(log_a), log_a + log1mexp(log_b - log_a), -np.inf)
+
+
+def _conditional(log_part: Number, log_total: Number, has_first: Any) -> Number:
+    """Give the log of a part's share, where `has_first` says if it holds the least count.
+
+    Under a hazard so huge that it may have overflowed, that count has everything.
+    """
+    is_endless = value_of(log_total) < _ENDLESS_LOG_SHARE
+    if not np.any(is_endless):
+        return log_part - log_total
+    return where(is_endless, np.where(has_first, 0.0, -np.inf), log_part - log_total)
 
 
 def _with_zeros(counted: Number, zero: Number, cells: Cells, inner: Law) -> Number:
@@ -121,11 +133,13 @@ class Hurdle(Wrapper):
 
     def log_prob(self, cells: Cells) -> Number:
         zero, positive = self._log_shares()
-        scale = positive - self.inner.log_survival(np.float64(1.0))
+        # This can be huge, so it must cancel before the share is added.
+        total = self.inner.log_survival(np.float64(1.0))
         if cells.from_zero is None:
-            return self.inner.log_prob(cells) + scale
+            return _conditional(self.inner.log_prob(cells), total, cells.lower <= 1) + positive
         above_zero = Cells(np.maximum(cells.lower, 1.0), np.maximum(cells.upper, 2.0))
-        counted = where(cells.upper > 1, self.inner.log_prob(above_zero) + scale, -np.inf)
+        counted = _conditional(self.inner.log_prob(above_zero), total, cells.lower <= 1) + positive
+        counted = where(cells.upper > 1, counted, -np.inf)
         return _with_zeros(counted, zero, cells, self.inner)
 
     def log_time(self, log_odds: Number) -> Number:
@@ -157,8 +171,8 @@ class Truncated(Wrapper):
         if type(y) is Jet:
             return self._log_tails_in_time(y)
         total = self._log_total()
-        below = self.inner.log_prob(Cells(first, np.asarray(y, dtype=float))) - total
-        above = self.inner.log_prob(Cells(np.asarray(y, dtype=float), end)) - total
+        below = _conditional(self.inner.log_prob(Cells(first, np.asarray(y, float))), total, True)
+        above = _conditional(self.inner.log_prob(Cells(np.asarray(y, float), end)), total, False)
         # An interval that rounding has emptied comes back as NaN.
         below, above = (where(np.isnan(value_of(x)), -np.inf, x) for x in (below, above))
         return _at_ends(y, first, self.support()[1] + 1, *_from_smaller(below, above))
@@ -175,22 +189,26 @@ class Truncated(Wrapper):
         first, end = self.own
         if np.any(end < np.inf):
             return self.log_tails(y)[1]
-        return where(value_of(y) <= first, 0.0, self.inner.log_survival(y) - self._log_total())
+        later = _conditional(self.inner.log_survival(y), self._log_total(), False)
+        return where(value_of(y) <= first, 0.0, later)
 
     def log_prob(self, cells: Cells) -> Number:
         first, end = self.own
         if np.all(cells.lower >= first) and np.all(cells.upper <= end):
-            return self.inner.log_prob(cells) - self._log_total()
+            return _conditional(self.inner.log_prob(cells), self._log_total(), cells.lower <= first)
         lower, upper = np.maximum(cells.lower, first), np.minimum(cells.upper, end)
         inside = self.inner.log_prob(Cells(lower, np.maximum(upper, lower + 1)))
-        return where(upper > lower, inside - self._log_total(), -np.inf)
+        return where(
+            upper > lower, _conditional(inside, self._log_total(), lower <= first), -np.inf
+        )
 
     def log_time(self, log_odds: Number) -> Number:
         first, end = self.own
         total = self._log_total()
         below = np.logaddexp(self.inner.log_cdf(first), total - softplus(-log_odds))
         above = np.logaddexp(self.inner.log_survival(end), total - softplus(log_odds))
-        return self.inner.log_time(below - above)
+        is_endless = value_of(total) < _ENDLESS_LOG_SHARE
+        return where(is_endless, np.log(first), self.inner.log_time(below - above))
 
     def support(self) -> tuple[Any, Any]:
         least, greatest = self.inner.support()
@@ -215,10 +233,18 @@ class PowerTailed(Wrapper):
     """
 
     @classmethod
-    def continuing(cls, inner: Law, index: float | None = None) -> PowerTailed:
-        """Join on a tail with this `index`, by default the one that the inner law has there."""
+    def continuing(cls, inner: Law, index: float | None = None, end: Any = None) -> PowerTailed:
+        """Join on a tail with this `index`, by default the one that the inner law has there.
+
+        Elements that are truncated at a finite `end` get none.
+        """
         near, far = (inner.log_time(np.float64(w)) for w in (_JOIN_LOG_ODDS - 2, _JOIN_LOG_ODDS))
-        return cls(inner, 2 / (far - near) if index is None else np.float64(index), far)
+        power = 2 / (far - near) if index is None else np.float64(index)
+        return cls(inner, power, far if end is None else where(end < np.inf, np.inf, far))
+
+    @property
+    def _is_joined(self) -> Any:
+        return value_of(self.own[1]) < np.inf
 
     def _is_past(self, y: Number) -> Any:
         return np.log(value_of(y)) > value_of(self.own[1])
@@ -244,10 +270,12 @@ class PowerTailed(Wrapper):
     def log_time(self, log_odds: Number) -> Number:
         index, log_start = self.own
         beyond = log_start + (softplus(log_odds) - softplus(_JOIN_LOG_ODDS)) / index
-        return where(value_of(log_odds) > _JOIN_LOG_ODDS, beyond, self.inner.log_time(log_odds))
+        is_past = (value_of(log_odds) > _JOIN_LOG_ODDS) & self._is_joined
+        return where(is_past, beyond, self.inner.log_time(log_odds))
 
     def support(self) -> tuple[Any, Any]:
-        return self.inner.support()[0], np.inf
+        least, greatest = self.inner.support()
+        return least, np.where(self._is_joined, np.inf, greatest)
 
     def tail_index(self) -> Any:
-        return value_of(self.own[0])
+        return np.where(self._is_joined, value_of(self.own[0]), np.inf)

@@ -101,3 +101,31 @@ def test_a_limit_of_the_family_is_reached_beside_a_skewed_hurdle():
     result = fit_at_limit(dlreg.NB(y, **options))
     assert result.converged and result.boundary.endswith("Fit Poisson instead.")
     assert result.llf == pytest.approx(dlreg.Poisson(y, **options).fit().llf, abs=1e-5)
+
+
+@pytest.mark.parametrize("largest", [60, 400, 5000])
+@pytest.mark.parametrize("family", [dlreg.DW, dlreg.EDW, dlreg.DHN])
+def test_a_row_that_surely_just_passes_a_hurdle_adds_only_its_share(family, largest):
+    rng = np.random.default_rng(2)
+    x = rng.uniform(0, 5, 300)
+    y = np.floor(np.cbrt(1 + np.exp(6 - 0.9 * x) * rng.exponential(size=300)))
+    expected = quiet_fit(family(y, sm.add_constant(x), truncation=0))
+    data = np.r_[1, y, np.zeros(301)], sm.add_constant(np.r_[largest, x, largest, x])
+    result = quiet_fit(family(*data, zero="hurdle"))
+    assert result.converged
+    assert result.llf == pytest.approx(expected.llf + 602 * np.log(0.5), abs=1e-5)
+    row = data[1][:1]
+    np.testing.assert_allclose(result.predict(row, "prob", y_values=range(3)), [[0.5, 0.5, 0]])
+    np.testing.assert_allclose(result.get_prediction(row).se, np.sqrt(0.25 / 602), rtol=1e-6)
+    assert result.predict(row, "quantile", q=0.9).item() == 1
+
+
+@pytest.mark.parametrize("family", [dlreg.DWE, dlreg.DL])
+def test_the_geometric_is_reached_when_rates_span_many_orders(family):
+    rng = np.random.default_rng(0)
+    x = np.r_[rng.uniform(0, 2, 199), 60]
+    y = np.floor(np.exp(1 + np.minimum(x, 9)) * rng.weibull(0.6, 200))
+    data = y, sm.add_constant(x)
+    nested = dlreg.Geometric(*data, links={"p": "loglog"}).fit()
+    result = quiet_fit(family(*data))
+    assert result.converged and result.llf > nested.llf - 1e-4

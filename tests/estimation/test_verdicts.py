@@ -158,3 +158,30 @@ def test_a_gentle_peak_far_out_in_a_users_family_is_no_limit():
     result, peak = Tilted(y).fit(), dlreg.DMOW(y, fixed={"theta": 1e8}).fit().llf
     assert dlreg.DMOW(y, fixed={"theta": 1e12}).fit().llf < peak - 0.05
     assert result.boundary is None and result.llf == pytest.approx(peak, abs=1e-4)
+
+
+def frechet_sample(seed):
+    return np.floor(20 * np.random.default_rng(seed).exponential(size=150) ** -0.3)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_alpha_power_weibull_beside_its_frechet_limit(seed):
+    y = frechet_sample(seed)
+    result, limit = quiet_fit(dlreg.DAPW(y)), dlreg.DIW(y).fit().llf
+    if result.llf > limit + 0.001:
+        assert result.boundary is None and np.isfinite(result.bse).all()
+    elif result.llf < limit - 0.02:
+        assert not result.converged and "Fit DIW instead" in result.boundary
+        stated = float(re.search(r"by about ([\d.]+\d|\d)", result.boundary)[1])
+        assert 0.5 < stated / (limit - result.llf) < 2
+    else:
+        assert result.llf == pytest.approx(limit, abs=0.02)
+
+
+def test_a_shallow_peak_before_the_log_logistic_is_no_limit():
+    rng = np.random.default_rng(3)
+    noise, x = rng.logistic(size=200), rng.normal(size=200)
+    data = np.floor(6 * np.exp(noise / 2.5 + 0.3 * x)), np.column_stack([np.ones(200), x])
+    result = dlreg.DMOW(*data).fit()
+    assert dlreg.DMOW(*data, fixed={"theta": 1e300}).fit().llf < result.llf - 0.002
+    assert result.boundary is None

@@ -11,6 +11,7 @@ from dlreg import measures
 from dlreg._numerics.jets import Jet, variable
 from dlreg.families import (
     AlphaPower,
+    Baseline,
     Between,
     Discretized,
     Exponentiated,
@@ -215,3 +216,22 @@ def test_a_cdf_that_underflows_can_still_be_raised_to_a_small_power():
     cls = declare(SCALE, Exponentiated(), survival=lambda t, s, c: 1 / (1 + (t / s) ** c))
     counts = np.array([1.0, 5, 20, 40])
     assert_allclose(cls.dist(80, 1e3, 2e-3).cdf(counts - 1), (counts / 80) ** 2, rtol=1e-10)
+
+
+@pytest.mark.filterwarnings("ignore::dlreg.BoundaryWarning")
+def test_a_formula_that_is_zero_over_zero_at_one_has_its_limit_there():
+    class AlphaPowerExponential(Baseline):
+        parameters = (Positive("s"), Positive("a"))
+
+        def cdf(self, t, s, a):
+            return (a ** (1 - np.exp(-t / s)) - 1) / (a - 1)
+
+    class Written(dlreg.DiscreteLifetimeModel):
+        family = Discretized(AlphaPowerExponential())
+
+    k = np.arange(5)
+    expected = np.exp(-k / 5) - np.exp(-(k + 1) / 5)
+    np.testing.assert_allclose(Written.dist(s=5, a=1).pmf(k), expected, rtol=1e-7)
+    y = dlreg.datasets.load("montesinho_fires").fires
+    found, built_in = (family(y, zero="hurdle").fit() for family in (Written, dlreg.DAPE))
+    assert found.llf == pytest.approx(built_in.llf, abs=1e-3)

@@ -60,3 +60,13 @@ def test_the_warning_disowns_lives_of_a_level_without_failures():
     frame = pd.DataFrame({"y": [3, 8, 5, 12, 20, 20], "g": list("aaaabb")})
     result = quiet_fit(dlreg.DW.from_formula("y ~ g", frame, status=frame.y < 20))
     assert "Do not report the lives" in result.boundary
+
+
+def test_a_limits_tail_is_decided_row_by_row():
+    result = quiet_fit(dlreg.GG(**censored_at(evenly(stats.lomax(0.5, scale=3000), 70), 1000)))
+    found = result.get_prediction(np.ones((2, 1)), truncation_upper=[np.inf, 100])
+    masses = result.predict(ONE, "prob", y_values=range(101)).to_numpy()[0]
+    assert_allclose(found.predicted, [np.inf, masses @ np.arange(101) / masses.sum()])
+    assert np.isfinite(found.se).tolist() == [False, True]
+    last = result.predict(np.ones((2, 1)), "quantile", q=1 - 1e-9, truncation_upper=[np.inf, 100])
+    assert last[0] > 1e9 and last[1] == 100
