@@ -10,8 +10,8 @@ from dlreg._estimation.estimate import Estimate
 from dlreg._estimation.evaluation import log_likelihood
 from dlreg._estimation.ladder import FAR, LEVEL
 from dlreg._estimation.problem import Problem
-from dlreg._estimation.surface import Surface
-from dlreg._estimation.verdict import CONVERGED, Verdict
+from dlreg._estimation.surface import CONVERGED, Surface
+from dlreg._estimation.verdict import Verdict
 from dlreg._numerics.jets import Array
 from dlreg.families._family import Limit
 

@@ -21,6 +21,8 @@ from dlreg.families._discretized import Discretized
 from dlreg.families._family import Landmarks
 
 MAXITER = 200
+# A climb has converged if no step promises more than this.
+CONVERGED = 1e-6
 # Weights, for each row, of the barrier that keeps a climb inside a joint range, first to last.
 _BARRIERS = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-7, 1e-9)
 

@@ -8,20 +8,16 @@ from typing import Any
 
 import numpy as np
 
+from dlreg._estimation.flatness import flat_directions, informed_directions
 from dlreg._estimation.ladder import FAR, LEVEL, Ladder, climb_rungs
 from dlreg._estimation.starts import Anchor
-from dlreg._estimation.surface import Summit, Surface
+from dlreg._estimation.surface import CONVERGED, Summit, Surface
 from dlreg._numerics.jets import Array
 
-# A climb has converged if no step promises more than this.
-CONVERGED = 1e-6
 # A level whose standard error exceeds this may be running away, so it is tried further out.
 _VAGUE = 4.0
 # Allowed fewer iterations than this, a climb may have stopped before a runaway could show.
 _RUNAWAY_ITERATIONS = 30
-# Information below this is none at all: a whole unit's move would leave the likelihood level.
-_NO_INFORMATION = LEVEL
-_PROBE_DROP = 0.01
 # Below this, a curvature may be rounding.
 _LEAST_CURVATURE = 1e-8
 
@@ -56,7 +52,7 @@ def judge(surface: Surface, summit: Summit, origin: Array, ladders: Sequence[Lad
     verdict = Verdict(summit)
     was_cut_short = summit.exhausted and surface.maxiter < _RUNAWAY_ITERATIONS
     if was_cut_short or surface.is_ordinary(summit):
-        return _with_information(surface, verdict, origin, probe=False)
+        return _with_information(surface, verdict, None)
     closed: set[str] = set()
     while name := _vaguest(surface, verdict.summit, {*verdict.paths, *closed}):
         before = verdict.summit.value
@@ -74,7 +70,7 @@ def judge(surface: Surface, summit: Summit, origin: Array, ladders: Sequence[Lad
     ]
     if verdict.partial and (freed := _with_partial_freed(surface, verdict, origin)):
         return freed
-    return _with_information(surface, verdict, origin, probe=True)
+    return _with_information(surface, verdict, origin)
 
 
 def _climb_on(surface: Surface, summit: Summit, held: Collection[str], **limits: Any) -> Summit:
@@ -97,7 +93,7 @@ def _with_partial_freed(surface: Surface, verdict: Verdict, origin: Array) -> Ve
     summit = _climb_on(surface, verdict.summit, paths, maxiter=60)
     unidentified = {name: point for name, point in verdict.unidentified.items() if name in paths}
     freed = Verdict(summit, paths, unidentified, shortfalls=verdict.shortfalls)
-    freed = _with_information(surface, freed, origin, probe=True)
+    freed = _with_information(surface, freed, origin)
     has_arrived = summit.gain < (LEVEL if freed.flat.size else CONVERGED)
     return freed if has_arrived and freed.is_concave else None
 
@@ -229,72 +225,15 @@ def _level_across(
     return other.point if abs(other.value - last.value) < CONVERGED else None
 
 
-def _with_information(surface: Surface, verdict: Verdict, origin: Array, probe: bool) -> Verdict:
-    """Split the free coordinates into directions that are informed and directions that are flat."""
-    summit = verdict.summit
-    free = ~surface.held_mask(summit.held)
-    information = -summit.hessian if free.all() else -summit.hessian[np.ix_(free, free)]
-    eigenvalues, free_vectors = np.linalg.eigh(information)
-    vectors = np.zeros((surface.chart.size, len(eigenvalues)))
-    vectors[free] = free_vectors
-    count = 0
-    if probe:
-        peaks = vectors[[surface.chart.levels[name] for name in verdict.peaked]]
-        sizes = np.where((np.abs(peaks) > 0.99).any(axis=0), np.inf, np.abs(eigenvalues))
-        count, order = int((sizes < surface.weak_information(eigenvalues)).sum()), np.argsort(sizes)
-        eigenvalues, vectors = eigenvalues[order], vectors[:, order]
-        while count and not _is_flat(
-            surface, summit, vectors[:, :count], eigenvalues[count - 1], origin
-        ):
-            count -= 1
-    verdict.flat = vectors[:, :count]
-    verdict.is_concave = bool((eigenvalues[count:] > 0).all())
-    verdict.root = vectors[:, count:] / np.sqrt(eigenvalues[count:])
+def _with_information(surface: Surface, verdict: Verdict, origin: Array | None) -> Verdict:
+    """Add the information. Without the search's `origin`, no direction is tried for flatness."""
+    eigenvalues, vectors = informed_directions(surface, verdict.summit)
+    is_flat = np.zeros(len(eigenvalues), dtype=bool)
+    if origin is not None:
+        is_flat = flat_directions(
+            surface, verdict.summit, eigenvalues, vectors, origin, verdict.peaked
+        )
+    verdict.flat = vectors[:, is_flat]
+    verdict.is_concave = bool((eigenvalues[~is_flat] > 0).all())
+    verdict.root = vectors[:, ~is_flat] / np.sqrt(eigenvalues[~is_flat])
     return verdict
-
-
-def _is_flat(
-    surface: Surface, summit: Summit, vectors: Array, largest: float, origin: Array
-) -> bool:
-    """Tell whether a subspace of weak information is flat. Its last vector has the `largest`."""
-    if abs(largest) > _NO_INFORMATION:
-        return _is_open(surface, summit, vectors, largest, origin)
-    if not largest > 0:
-        return True
-    # One huge value of a covariate sets its unit, and the other rows' information looks like none.
-    # Yet the likelihood then falls on both sides just as that information says.
-    step = vectors[:, -1] * np.sqrt(2 * _PROBE_DROP / largest)
-    drops = summit.value - np.array([_values_ahead(surface, summit, x) for x in (step, -step)])
-    return not (np.abs(drops / _PROBE_DROP - 1) < 0.2).all(axis=0).any()
-
-
-def _is_open(
-    surface: Surface, summit: Summit, vectors: Array, largest: float, origin: Array
-) -> bool:
-    """Tell whether the likelihood stays level when the path so far is continued in a subspace."""
-    direction = vectors @ (vectors.T @ (summit.point - origin))
-    length = np.linalg.norm(direction)
-    if length == 0:
-        return False
-    # An informed direction would lose far more than rounding over this distance.
-    distance = max(3.0, np.sqrt(1e-3 / abs(largest)))
-    step = direction * min(distance / length, 10.0)
-    # A step too short to feel the information proves nothing.
-    if abs(largest) * (step @ vectors[:, -1]) ** 2 < 10 * CONVERGED:
-        return False
-    value = _values_ahead(surface, summit, step).max()
-    return bool(value > summit.value - CONVERGED - summit.rounding)
-
-
-def _values_ahead(surface: Surface, summit: Summit, step: Array) -> Array:
-    """Give the likelihood after a step that is straight in the chart, and in the coefficients.
-
-    A ridge of shapes is straight in the first, and separation in the second.
-    """
-    chart = surface.chart
-    coefficients, jacobian = chart.coefficients(summit.point)
-    ahead = (
-        summit.point + step,
-        chart.point(coefficients + jacobian @ step, chart.integer(summit.point)),
-    )
-    return surface.likelihood.value(np.clip(ahead, *chart.outer_box))
