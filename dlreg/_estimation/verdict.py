@@ -201,13 +201,11 @@ def _walk_out(ladder: Ladder, side: int, anchor: Anchor, others: Collection[str]
 
 def _is_stationary(surface: Surface, summit: Summit, name: str) -> bool:
     """Tell whether a free climb has come to rest in a level. Toward a limit its steps stay long."""
-    free, index = ~surface.held_mask(summit.held), surface.chart.levels[name]
-    information = -summit.hessian[np.ix_(free, free)]
-    if not free[index] or not np.linalg.eigvalsh(information)[0] > _LEAST_CURVATURE:
+    eigenvalues, vectors = informed_directions(surface, summit)
+    along = vectors[surface.chart.levels[name]]
+    if not along.any() or not eigenvalues[0] > _LEAST_CURVATURE:
         return False
-    step = np.zeros(len(free))
-    step[free] = np.linalg.solve(information, summit.gradient[free])
-    return bool(abs(step[index]) < 0.02)
+    return bool(abs(along @ (summit.gradient @ vectors / eigenvalues)) < 0.02)
 
 
 def _level_across(
