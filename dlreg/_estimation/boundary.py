@@ -196,13 +196,14 @@ def _running(
 def _far_ends(surface: Surface, verdict: Verdict) -> dict[str, float]:
     """Give the ends of the shapes that are far out along flat directions."""
     ends = {}
-    for parameter in surface.structure.parameters:
+    # The outermost shape comes first, because it is the one that the message says to hold.
+    for parameter in reversed(surface.structure.parameters):
         if parameter.name in surface.shapes:
             index = surface.chart.levels[parameter.name]
             position = verdict.summit.point[index]
             if abs(position) > FAR and np.linalg.norm(verdict.flat[index]) > 0.1:
                 ends[parameter.name] = float(parameter._to_natural(np.copysign(np.inf, position)))
-    return dict(reversed(ends.items()))
+    return ends
 
 
 def _known_limit(problem: Problem, ends: Mapping[str, float]) -> Limit | None:

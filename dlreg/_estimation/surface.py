@@ -112,8 +112,7 @@ class Surface:
     @cached_property
     def varying_shapes(self) -> list[str]:
         """The family's walked shapes that have covariates."""
-        own = (n for n in self.walked if n not in (self.structure.zero, self.structure.integer))
-        return [name for name in own if self.bases[name].size > 1]
+        return [n for n in self.walked if n in self.chart.varying and n != self.structure.zero]
 
     @cached_property
     def simple_shapes(self) -> list[str]:

@@ -47,7 +47,7 @@ def summary(
         txt_fmt={**fmt_params, **widths},
     )
     built.tables.append(table)
-    if notes := _remarks(results):
+    if notes := _remarks(fit):
         built.add_extra_txt(["\n\n".join(textwrap.fill(note, _WIDTH) for note in notes)])
     return built
 
@@ -65,7 +65,7 @@ def summary2(
         built.add_df(table, float_format=float_format)
     built.add_df(_natural_table(results, alpha), float_format=_figure)
     built.add_title(title or _title(fit))
-    for note in [f"Last table: {_natural_title(fit).lower()}.", *_remarks(results)]:
+    for note in [f"Last table: {_natural_title(fit).lower()}.", *_remarks(fit)]:
         built.add_text(note)
     return built
 
@@ -134,8 +134,8 @@ def _figure(number: float) -> str:
     return f"{number:.4f}" if 0.01 <= abs(number) < 1e5 else f"{number:.3e}"
 
 
-def _remarks(results: Any) -> list[str]:
-    fit, notes = results._fit, []
+def _remarks(fit: Fit) -> list[str]:
+    notes = []
     if fit.estimate.boundary is not None:
         notes.append(f"Boundary: {fit.estimate.boundary}")
         notes.append("Estimates whose error is nan depend on where the search stopped.")

@@ -121,9 +121,13 @@ class Hurdle(Wrapper):
     def _log_shares(self) -> tuple[Number, Number]:
         return -softplus(self.own[0]), -softplus(-self.own[0])
 
+    @property
+    def _positive_part(self) -> Law:
+        return Truncated(self.inner, np.float64(1.0), np.inf)
+
     def log_tails(self, y: Number) -> tuple[Number, Number]:
         zero, positive = self._log_shares()
-        below, above = Truncated(self.inner, 1.0, np.inf).log_tails(y)
+        below, above = self._positive_part.log_tails(y)
         tails = _from_smaller(np.logaddexp(zero, positive + below), positive + above)
         early = (value_of(y) > 0) & (value_of(y) < 1)
         if np.any(early):
@@ -133,13 +137,9 @@ class Hurdle(Wrapper):
 
     def log_prob(self, cells: Cells) -> Number:
         zero, positive = self._log_shares()
-        # This can be huge, so it must cancel before the share is added.
-        total = self.inner.log_survival(np.float64(1.0))
+        counted = self._positive_part.log_prob(cells) + positive
         if cells.from_zero is None:
-            return _conditional(self.inner.log_prob(cells), total, cells.lower <= 1) + positive
-        above_zero = Cells(np.maximum(cells.lower, 1.0), np.maximum(cells.upper, 2.0))
-        counted = _conditional(self.inner.log_prob(above_zero), total, cells.lower <= 1) + positive
-        counted = where(cells.upper > 1, counted, -np.inf)
+            return counted
         return _with_zeros(counted, zero, cells, self.inner)
 
     def log_time(self, log_odds: Number) -> Number:
@@ -149,7 +149,7 @@ class Hurdle(Wrapper):
         early = log_q - zero + self.inner.log_cdf(np.float64(1.0))
         return where(
             value_of(log_q) > value_of(zero),
-            Truncated(self.inner, 1.0, np.inf).log_time(late),
+            self._positive_part.log_time(late),
             self.inner.log_time(early - log1mexp(early)),
         )
 
