@@ -5,7 +5,7 @@ from dlreg._comparison import anova, compare, lr_test, vuong_test
 from dlreg._design import type2_censored
 from dlreg._exceptions import BoundaryWarning
 from dlreg._fit_families import fit_families
-from dlreg._inference.stress import stress_strength
+from dlreg._inference.prediction.stress import stress_strength
 from dlreg._models.base import DiscreteLifetimeModel
 from dlreg._models.catalogue import (
     DAPE,
@@ -48,7 +48,7 @@ from dlreg._models.catalogue import (
     Geometric,
     Poisson,
 )
-from dlreg._models.storage import restore
+from dlreg._models.storage.states import restore
 from dlreg._simulation import monte_carlo
 
 __version__ = "0.1.0"

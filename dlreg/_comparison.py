@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dlreg._inference import lr, ranking
+from dlreg._inference.comparison import lr, ranking
 from dlreg._models.results_comparison import fit_of
 
 

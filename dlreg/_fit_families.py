@@ -13,11 +13,14 @@ import pandas as pd
 from dlreg._design import ROW_OPTIONS, Sample, Variable, capture_environment, sample_from_formula
 from dlreg._design.design import FormulaDesign
 from dlreg._design.terms import INTERCEPT, intercept
-from dlreg._estimation.estimate import Estimate
-from dlreg._estimation.structure import ZERO_PARTS, Structure, parameters_of
 from dlreg._exceptions import UnknownKeywordError, unknown_name
-from dlreg._inference import covariance, ranking, replicates
-from dlreg._inference.restrictions import failure, try_search
+from dlreg._inference.comparison import ranking
+from dlreg._inference.comparison.restrictions import failure, try_search
+from dlreg._inference.covariance import kinds
+from dlreg._inference.resampling import replicates
+from dlreg._likelihood.estimate import Estimate
+from dlreg._likelihood.parts import ZERO_PARTS, parts_for
+from dlreg._likelihood.structure import Structure, parameters_of
 from dlreg._models.base import DiscreteLifetimeModel
 from dlreg._models.catalogue import CATALOGUE
 from dlreg._models.options import by_parameter, make_structure, other_designs
@@ -154,7 +157,9 @@ class _Builder:
         zero = options["zero"]
         if zero is not None and not (isinstance(zero, str) and zero in ZERO_PARTS):
             raise ValueError(unknown_name("zero part", zero, ZERO_PARTS))
-        known = {p.name: p for c in classes for p in parameters_of(c._declared_family(), zero)}
+        known = {
+            p.name: p for c in classes for p in parameters_of(c._declared_family(), parts_for(zero))
+        }
         self._given = {key: by_parameter(options[key], key, known) for key in _BY_PARAMETER}
         self._formula, self._data, self._options = formula, data, options
         self._samples: dict[frozenset[str], Sample] = {}
@@ -169,7 +174,7 @@ class _Builder:
     def prepare(self, cls: type[DiscreteLifetimeModel]) -> tuple[DiscreteLifetimeModel, Any]:
         """Give a family's model and its checked request for a covariance."""
         options = self._options
-        names = {p.name for p in parameters_of(cls.family, options["zero"])}
+        names = {p.name for p in parameters_of(cls.family, parts_for(options["zero"]))}
         formulas, links, fixed = (
             {name: value for name, value in self._given[key].items() if name in names}
             for key in _BY_PARAMETER
@@ -179,7 +184,7 @@ class _Builder:
         model = cls.__new__(cls)
         model._set_up(structure, _for_structure(self._sample(formulas), structure))
         inference = options["cov_type"], options["cov_kwds"], bool(options["use_t"])
-        return model, covariance.check_request(model._data, *inference)
+        return model, kinds.check_request(model._data, *inference)
 
     def _sample(self, formulas: Mapping[str, str]) -> Sample:
         key = frozenset(formulas)

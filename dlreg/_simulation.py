@@ -14,18 +14,19 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from dlreg._design import type2_censored
 from dlreg._distribution.frozen import Distribution
-from dlreg._estimation.moments import HeldByData, match_moments
-from dlreg._estimation.search import search
 from dlreg._exceptions import unknown_name, warn
-from dlreg._inference import natural, replicates
 from dlreg._inference.fit import Covariance, Fit, check_alpha
-from dlreg._inference.prediction_intervals import get_prediction
-from dlreg._inference.resampling import LARGEST_COUNT
-from dlreg._inference.targets import Target
+from dlreg._inference.prediction import natural
+from dlreg._inference.prediction.intervals import get_prediction
+from dlreg._inference.prediction.quantities import Target
+from dlreg._inference.resampling import replicates
+from dlreg._inference.resampling.draws import LARGEST_COUNT
 from dlreg._models.base import DiscreteLifetimeModel
 from dlreg._models.by_scale import SCALE, ByScale, log_scale, takes_scale
 from dlreg._models.options import make_structure
 from dlreg._numerics.jets import Array, value_of
+from dlreg._optimize.moments import HeldByData, match_moments
+from dlreg._optimize.search import search
 from dlreg.families._family import Family
 
 _ESTIMATORS = {"mle": search, "moments": match_moments}
@@ -272,16 +273,16 @@ class _Study:
 
 def _as_fits_order_them(declared: Family, params: Mapping[str, float]) -> Mapping[str, float]:
     """Give the natural values that a fit reports, among those of one law."""
-    family, values = declared, {p.name: p._checked(params[p.name]) for p in declared.parameters}
+    family, values = declared, {p.name: p.checked(params[p.name]) for p in declared.parameters}
     if isinstance(declared, ByScale):
         family, values = declared.family, dict(declared.original(values))
-    ordered = family._relabelled(values)
+    ordered = family.relabelled(values)
     if all(ordered[name] is values[name] for name in values):
         return params
     # A value that only changes places keeps its digits.
     given = {id(values[name]): params[name] for name in values if name in params}
     moved: dict[str, Any] = {
-        p.name: given.get(id(ordered[p.name]), p._to_natural(ordered[p.name]))
+        p.name: given.get(id(ordered[p.name]), p.to_natural(ordered[p.name]))
         for p in family.parameters
     }
     return moved if family is declared else {**moved, SCALE: np.exp(log_scale(family, ordered))}

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import dlreg
-from dlreg._inference import replicates
+from dlreg._inference.resampling import replicates
 from dlreg._models.catalogue import CATALOGUE
 from dlreg.families import Baseline, Discretized, Positive, _nesting
 

@@ -3,6 +3,7 @@
 import ast
 import subprocess
 import sys
+from importlib.util import resolve_name
 from pathlib import Path
 
 import pytest
@@ -16,7 +17,8 @@ LAYERS = [
     {"_numerics", "datasets"},
     {"families"},
     {"_distribution"},
-    {"measures", "_estimation", "_design"},
+    {"measures", "_likelihood", "_design"},
+    {"_optimize"},
     {"_inference"},
     {"plots"},
     {"_models"},
@@ -25,17 +27,29 @@ LAYERS = [
 RANK = {name: rank for rank, names in enumerate(LAYERS) for name in names}
 
 
-def imported_parts(path):
-    for node in ast.walk(ast.parse(path.read_text())):
-        if isinstance(node, ast.ImportFrom) and (node.module or "").split(".")[0] == "dlreg":
-            yield from node.module.split(".")[1:2] or [alias.name for alias in node.names]
+def imported_parts(source, package):
+    """Yield the parts of dlreg that a module of `package` imports, however it spells that."""
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.ImportFrom):
+            module = resolve_name("." * node.level + (node.module or ""), package)
+            names = [f"{module}.{alias.name}" for alias in node.names]
+        else:
+            names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
+        yield from (name.split(".")[1] for name in names if name.startswith("dlreg."))
+
+
+def test_every_spelling_of_an_import_is_seen():
+    source = "from ...plots import a; from . import b; import dlreg._models; from dlreg import x"
+    found = imported_parts(source, "dlreg._inference.checks")
+    assert list(found) == ["plots", "_inference", "_models", "x"]
 
 
 @pytest.mark.parametrize("part", sorted(RANK))
 def test_imports_run_one_way(part):
-    for path in [*PACKAGE.glob(f"{part}.py"), *PACKAGE.glob(f"{part}/*.py")]:
-        later = {other for other in imported_parts(path) if RANK[other] >= RANK[part]}
-        assert later <= {part}, path
+    for path in [*PACKAGE.glob(f"{part}.py"), *PACKAGE.glob(f"{part}/**/*.py")]:
+        package = ".".join(path.relative_to(PACKAGE.parent).parts[:-1])
+        imported = imported_parts(path.read_text(), package)
+        assert {other for other in imported if RANK[other] >= RANK[part]} <= {part}, path
 
 
 def test_every_part_has_a_layer():

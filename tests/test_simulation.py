@@ -8,7 +8,7 @@ from scipy import stats
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import dlreg
-from dlreg._inference import replicates
+from dlreg._inference.resampling import replicates
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -21,7 +21,7 @@ from .messages import unknown_column
 from .misreadings import check_text_is_not_numbers
 from .storage import restore, store
 from .table import Table, is_polars, part_name
-from .transforms import Transform, is_stateful
+from .transforms import StatefulTransform, is_stateful
 
 _SUPPLIED = {
     **vars(builtins),
@@ -105,7 +105,7 @@ class Expression:
     source: str
     columns: dict[str, str | list[str]]
     constants: dict[str, tuple[str, Any]]
-    transforms: dict[str, Transform]
+    transforms: dict[str, StatefulTransform]
     as_floats: bool
 
     def __deepcopy__(self, memo: dict) -> Expression:
@@ -165,7 +165,7 @@ class Expression:
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Expression:
         constants = {k: (n, restore(value)) for k, (n, value) in state["constants"].items()}
-        transforms = {k: Transform.from_state(t) for k, t in state["transforms"].items()}
+        transforms = {k: StatefulTransform.from_state(t) for k, t in state["transforms"].items()}
         return cls(**{**state, "constants": constants, "transforms": transforms})
 
 
@@ -251,7 +251,7 @@ class _Resolver(ast.NodeTransformer):
         self.scope, self.code, self.settings = scope, code, settings
         self.columns: dict[str, str | list[str]] = {}
         self.constants: dict[str, tuple[str, Any]] = {}
-        self.transforms: dict[str, Transform] = {}
+        self.transforms: dict[str, StatefulTransform] = {}
         self.bound: set[str] = set()
 
     def resolve(self, tree: ast.expr, keep_integers: bool = False) -> Expression:
@@ -345,7 +345,7 @@ class _Resolver(ast.NodeTransformer):
             if isinstance(quoted, ast.Name):
                 return self._lookup(str(self.scope.value(quoted.id)))
         if is_stateful(function):
-            node.func = self._placeholder(self.transforms, "transform", Transform(function))
+            node.func = self._placeholder(self.transforms, "transform", StatefulTransform(function))
         elif not isinstance(node.func, ast.Name) or name in self.bound:
             node.func = self.visit(node.func)
         elif function is _ABSENT:

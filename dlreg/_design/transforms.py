@@ -44,14 +44,14 @@ def _standardize_options(center: bool = True, rescale: bool = True, ddof: int = 
 
 
 @dataclass
-class Transform:
+class StatefulTransform:
     """One call of a stateful transform in a formula, with what it has learnt."""
 
     function: Callable
     learnt: dict[str, Any] = field(default_factory=dict)
 
     def call(self, weights: np.ndarray | None, *args: Any, **kwargs: Any) -> Any:
-        """Transform the rows, after learning from them if `weights` is given.
+        """StatefulTransform the rows, after learning from them if `weights` is given.
 
         A row that is not finite stays so, and takes no part in the learning.
         """
@@ -148,5 +148,5 @@ class Transform:
         }
 
     @classmethod
-    def from_state(cls, state: dict[str, Any]) -> Transform:
+    def from_state(cls, state: dict[str, Any]) -> StatefulTransform:
         return cls(restore(state["function"]), restore(state["learnt"]))

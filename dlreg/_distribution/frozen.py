@@ -313,16 +313,16 @@ def freeze(family: Family, name: str, /, *args: Any, **params: Any) -> Distribut
         if culprits:
             raise TypeError(f"{usage}, and {problem} {', '.join(culprits)}.")
     given.update(params)
-    values = {p.name: p._checked(given[p.name]) for p in family.parameters}
+    values = {p.name: p.checked(given[p.name]) for p in family.parameters}
     shapes = {key: np.shape(value) for key, value in values.items()}
     try:
         np.broadcast_shapes(*shapes.values())
     except ValueError:
         raise ValueError(f"The parameters' shapes do not broadcast together: {shapes}.") from None
     with np.errstate(all="ignore"):
-        family._check_joint_range(values)
+        family.check_joint_range(values)
     settings = ", ".join(f"{key}={_brief(given[key])}" for key in names)
-    return Distribution(family._bind(values), f"{name}({settings})")
+    return Distribution(family.bind(values), f"{name}({settings})")
 
 
 def _brief(value: Any) -> str:

@@ -11,17 +11,16 @@ import numpy as np
 from scipy import stats
 
 from dlreg._design import Design, Rows, Sample
-from dlreg._estimation.estimate import Estimate
-from dlreg._estimation.problem import Problem
-from dlreg._estimation.structure import Structure
+from dlreg._likelihood.estimate import MOMENTS, Estimate
+from dlreg._likelihood.parts import ZERO_PARTS
+from dlreg._likelihood.predictors import coefficient_slices, estimated_law, linear_predictors
+from dlreg._likelihood.problem import Problem
+from dlreg._likelihood.structure import Structure
 from dlreg._numerics.jets import Array, Jet, Number, value_of, variable
 from dlreg.families._law import Law
-from dlreg.families._wrappers import PowerTailed
 
 # Log odds beyond which a probability that runs away has arrived.
 _SATURATED = 10.0
-# The kind of covariance that marks a fit by the method of moments.
-MOMENTS = "moments"
 
 
 class DataRemovedError(AttributeError, ValueError):
@@ -32,12 +31,12 @@ class DataRemovedError(AttributeError, ValueError):
 class Covariance:
     """How standard errors are computed.
 
-    The covariance of the coefficients is ``root @ middle @ root.T``, with the estimate's `root`.
-    `middle` is None for the observed information. `details` holds no row data.
+    The covariance of the coefficients is ``F @ meat @ F.T``, for the estimate's `cov_factor` F.
+    `meat` is None for the observed information. `details` holds no row data.
     """
 
     kind: str = "nonrobust"
-    middle: Array | None = None
+    meat: Array | None = None
     details: Mapping[str, Any] = field(default_factory=dict)
     use_t: bool = False
     # The degrees of freedom of t and F tests, if they are not those of the residuals.
@@ -70,9 +69,8 @@ class Fit:
 
     @property
     def title(self) -> str:
-        """The family's name, with any zero part."""
-        zero = {None: "", "inflate": "Zero-Inflated ", "hurdle": "Hurdle "}[self.structure.zero]
-        return zero + self.name
+        """The family's name, after those of any parts."""
+        return " ".join([*(part.title for part in self.structure.parts), self.name])
 
     @property
     def sample(self) -> Sample:
@@ -98,10 +96,7 @@ class Fit:
     @cached_property
     def slices(self) -> dict[str, slice]:
         """Where each parameter's coefficients lie among all."""
-        slices, start = {}, 0
-        for name in self.structure.links:
-            slices[name] = slice(start, start := start + len(self.design.columns[name]))
-        return slices
+        return coefficient_slices(self.structure, self.design.columns)
 
     @property
     def parameter_count(self) -> int:
@@ -117,15 +112,7 @@ class Fit:
     @property
     def is_maximum(self) -> bool:
         """Whether the estimate maximises the likelihood, as one by moments does not."""
-        return self.covariance.kind != MOMENTS
-
-    def require_maximum(self, what: str) -> None:
-        """Refuse to give `what`, such as "An LR test", for a fit by the method of moments."""
-        if not self.is_maximum:
-            raise ValueError(
-                f"{what} needs the maximum of the likelihood, but this {self.name} fit is by the "
-                "method of moments. Use fit() in place of fit_moments()."
-            )
+        return self.estimate.estimator != MOMENTS
 
     def critical_value(self, alpha: float) -> float:
         """Give the multiple of a standard error that spans half of a 1 - alpha interval."""
@@ -136,9 +123,9 @@ class Fit:
 
     def covariance_of(self, left: Array, right: Array | None = None) -> Array:
         """Give the covariance of linear combinations (rows), with whatever runs away held."""
-        a = left @ self.estimate.root
-        b = a if right is None else right @ self.estimate.root
-        return (a if self.covariance.middle is None else a @ self.covariance.middle) @ b.T
+        a = left @ self.estimate.cov_factor
+        b = a if right is None else right @ self.estimate.cov_factor
+        return (a if self.covariance.meat is None else a @ self.covariance.meat) @ b.T
 
     @cached_property
     def cov_params(self) -> Array:
@@ -149,22 +136,17 @@ class Fit:
 
     def standard_errors(self, gradient: Array) -> Array:
         """Apply the delta method to gradients, whose last axis is the coefficient."""
-        a, middle = gradient @ self.estimate.root, self.covariance.middle
-        return np.sqrt((a * (a if middle is None else a @ middle)).sum(axis=-1))
+        a, meat = gradient @ self.estimate.cov_factor, self.covariance.meat
+        return np.sqrt((a * (a if meat is None else a @ meat)).sum(axis=-1))
 
     def predictors(self, rows: Rows, order: int = 0) -> dict[str, Number]:
         """Give the linear predictors of the valid rows, each a jet variable in the links' order."""
-        predictors = {}
-        for index, (name, where) in enumerate(self.slices.items()):
-            matrix, params = rows.matrices[name], self.estimate.params[where]
-            is_repeated = len(matrix) > 0 and matrix.strides[0] == 0
-            eta = matrix[0] @ params if is_repeated else matrix @ params
-            if name == self.structure.main:
-                eta = np.broadcast_to(
-                    eta if rows.offset is None else eta + rows.offset, len(matrix)
-                )
-            predictors[name] = variable(eta, index, order)
-        return predictors
+        main = self.structure.main
+        offsets = {} if rows.offset is None else {main: rows.offset}
+        etas = linear_predictors(self.slices, rows.matrices, offsets, self.estimate.params)
+        if main in etas:
+            etas[main] = np.broadcast_to(etas[main], len(rows.matrices[main]))
+        return {name: variable(eta, index, order) for index, (name, eta) in enumerate(etas.items())}
 
     def working(self, rows: Rows, order: int = 0) -> dict[str, Number]:
         """Give every parameter's working value for the valid rows."""
@@ -175,11 +157,9 @@ class Fit:
         count, values = int(rows.valid.sum()), self.working(rows, order)
         if self.structure.main not in self.structure.links:
             values[self.structure.main] = np.broadcast_to(values[self.structure.main], count)
-        first, end = seen_range(rows)
-        law = self.structure.law(values, rows.exposure, first, end)
-        if self.estimate.power_tail:
-            law = PowerTailed.continuing(law, self.structure.family._limit_tail_index, end)
-        return law
+        return estimated_law(
+            self.structure, self.estimate, values, rows.exposure, *seen_range(rows)
+        )
 
     def gradient(self, quantity: Number, rows: Rows) -> Array:
         """Differentiate a jet, whose last axis is the valid row, by the coefficients."""
@@ -208,10 +188,9 @@ class Fit:
 
     def adds_no_zeros(self, rows: Rows) -> Any:
         """Flag the valid rows in which the zero part has run to the end where it has no effect."""
-        if self.structure.zero is None:
+        if (name := self.structure.zero) is None:
             return False
-        log_odds = self.working(rows)[self.structure.zero]
-        return (log_odds if self.structure.zero == "hurdle" else -log_odds) > _SATURATED
+        return ZERO_PARTS[name].idle_side * self.working(rows)[name] > _SATURATED
 
 
 def seen_range(rows: Rows | Sample) -> tuple[Array | None, Array | None]:

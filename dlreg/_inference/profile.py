@@ -11,12 +11,13 @@ import pandas as pd
 from scipy import special
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from dlreg._estimation import evaluation
-from dlreg._estimation.search import search
 from dlreg._exceptions import unknown_name, warn
-from dlreg._inference import ridges
+from dlreg._inference import validity
 from dlreg._inference.fit import Fit, check_alpha
+from dlreg._likelihood import evaluation
 from dlreg._numerics.jets import Array
+from dlreg._optimize import ridges
+from dlreg._optimize.search import search
 
 # Log-likelihoods that differ by less are the same.
 _TIE = 1e-4
@@ -92,17 +93,12 @@ def _indices(fit: Fit, params: Any) -> list[int]:
 
 
 def _profiles(fit: Fit, indices: list[int], alpha: float) -> list[_Profile]:
-    fit.require_maximum("A profile likelihood")
+    validity.check("profile", fit)
     problem, estimate = fit.problem, fit.estimate
     if not estimate.converged and estimate.boundary is None:
         raise ValueError(
             "A profile is measured from the maximum, and this fit did not converge. Fit again "
             "without maxiter and start_params."
-        )
-    if fit.covariance.is_robust:
-        warn(
-            f"A profile likelihood ignores cov_type={fit.covariance.kind!r}: it holds only if the "
-            "model is right and the rows are independent. Use conf_int() or a bootstrap."
         )
     if not indices:
         return []
@@ -137,14 +133,14 @@ class _Profile:
         self.others = np.arange(len(fit.labels)) != index
         self.cutoff = survey.top - z * z / 2
         self.unit = ridges.units(fit.problem)[index]
-        error = np.linalg.norm(fit.estimate.root[index])
+        error = np.linalg.norm(fit.estimate.cov_factor[index])
         self.error = np.nan if fit.estimate.runaway[index] else error
         self.highest, self.is_unsure = survey.top, False
 
     def summit(self) -> _Point:
         """Give the fit itself as a point of the profile."""
         estimate, j = self.estimate, self.index
-        tangent = estimate.root @ estimate.root[j] / self.error**2
+        tangent = estimate.cov_factor @ estimate.cov_factor[j] / self.error**2
         tangent = tangent if np.isfinite(tangent).all() else 1.0 * ~self.others
         return _Point(estimate.params[j], estimate.llf, estimate.params, 0.0, tangent)
 
@@ -183,7 +179,7 @@ class _Profile:
         params[self.others] = held.params
         score, hessian = evaluation.derivatives(self.problem, params, held.integer)
         # The other scores stay zero along a profile, which gives its tangent and its slope.
-        pull = held.root @ (held.root.T @ hessian[self.others, self.index])
+        pull = held.cov_factor @ (held.cov_factor.T @ hessian[self.others, self.index])
         tangent[self.others] = pull if np.isfinite(pull).all() else 0.0
         self.highest = max(self.highest, held.llf)
         return _Point(value, held.llf, params, score @ tangent, tangent, held.converged)

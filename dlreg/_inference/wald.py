@@ -14,8 +14,8 @@ from statsmodels.stats.multitest import multipletests
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from dlreg._exceptions import warn
-from dlreg._inference import delta
 from dlreg._inference.fit import Fit, check_alpha
+from dlreg._inference.prediction import delta
 from dlreg._numerics.jets import Array
 
 # Shares of the largest singular value of the constraints, and of the largest whitened variance,
@@ -25,29 +25,29 @@ _NO_VARIANCE = 1e-9
 
 
 class Spread(NamedTuple):
-    """The covariance ``root @ middle @ root.T``, which is unknown for what runs away."""
+    """The covariance ``cov_factor @ meat @ cov_factor.T``, which is unknown for what runs away."""
 
-    root: Array
-    middle: Array
+    cov_factor: Array
+    meat: Array
     touches_limit: Callable[[Array], Array]
 
     def between(self, left: Array, right: Array) -> Array:
-        matrix = left @ self.root @ self.middle @ (right @ self.root).T
+        matrix = left @ self.cov_factor @ self.meat @ (right @ self.cov_factor).T
         matrix[self.touches_limit(left)] = matrix[:, self.touches_limit(right)] = np.nan
         return matrix
 
     def errors(self, combinations: Array) -> Array:
-        whitened = combinations @ self.root
-        variances = (whitened @ self.middle * whitened).sum(axis=1)
+        whitened = combinations @ self.cov_factor
+        variances = (whitened @ self.meat * whitened).sum(axis=1)
         return np.where(self.touches_limit(combinations), np.nan, np.sqrt(variances))
 
 
 def spread_of(fit: Fit, cov_p: Any = None) -> Spread:
     """Give the fit's covariance in factors, or else the user's own."""
     if cov_p is None:
-        root, middle = fit.estimate.root, fit.covariance.middle
-        middle = np.eye(root.shape[1]) if middle is None else middle
-        return Spread(root, middle, partial(delta.runs_away, fit))
+        cov_factor, meat = fit.estimate.cov_factor, fit.covariance.meat
+        meat = np.eye(cov_factor.shape[1]) if meat is None else meat
+        return Spread(cov_factor, meat, partial(delta.runs_away, fit))
     if isinstance(cov_p, pd.DataFrame) and set(cov_p.index) == set(cov_p) == set(fit.labels):
         cov_p = cov_p.loc[fit.labels, fit.labels]
     matrix, size = np.asarray(cov_p, dtype=float), len(fit.labels)
@@ -56,8 +56,8 @@ def spread_of(fit: Fit, cov_p: Any = None) -> Spread:
     known = ~np.isnan(matrix.diagonal())
     units = np.sqrt(np.abs(np.where(matrix.diagonal() == 0, 1.0, matrix.diagonal())))[known]
     correlations = matrix[np.ix_(known, known)] / units / units[:, None]
-    root = np.eye(size)[:, known] * units
-    return Spread(root, correlations, lambda r: np.count_nonzero(r[:, ~known], axis=1) > 0)
+    cov_factor = np.eye(size)[:, known] * units
+    return Spread(cov_factor, correlations, lambda r: np.count_nonzero(r[:, ~known], axis=1) > 0)
 
 
 def constraints(fit: Fit, given: Any) -> tuple[Array, Array]:
@@ -157,7 +157,7 @@ def wald_test(
     gaps: Array = matrix @ fit.estimate.params - values
     if invcov is not None:
         value, df = float(gaps @ np.atleast_2d(invcov) @ gaps), len(matrix)
-    elif spread.touches_limit(matrix).any() or np.isnan(spread.middle).any():
+    elif spread.touches_limit(matrix).any() or np.isnan(spread.meat).any():
         value, df = np.nan, len(matrix)
     else:
         value, df = _quadratic_form(spread, matrix, gaps, values)
@@ -170,7 +170,7 @@ def wald_test(
 
 def _quadratic_form(spread: Spread, matrix: Array, gaps: Array, values: Array) -> tuple[float, int]:
     """Give the statistic and its rank, without forming the constraints' covariance."""
-    whitened = matrix @ spread.root
+    whitened = matrix @ spread.cov_factor
     units = np.linalg.norm(whitened, axis=1)
     if not units.all():
         raise ValueError("A constraint involves no coefficient. Remove its row of zeros.")
@@ -186,7 +186,7 @@ def _quadratic_form(spread: Spread, matrix: Array, gaps: Array, values: Array) -
             f"{rank} degrees of freedom.",
             ValueWarning,
         )
-    variances, axes = np.linalg.eigh(right @ spread.middle @ right.T)
+    variances, axes = np.linalg.eigh(right @ spread.meat @ right.T)
     usable = int((variances > _NO_VARIANCE * max(variances[-1], 1.0)).sum())
     if usable < rank:
         warn(

@@ -20,21 +20,23 @@ from dlreg._design import (
 )
 from dlreg._distribution import moments
 from dlreg._distribution.frozen import Distribution
-from dlreg._estimation import evaluation
-from dlreg._estimation.basis import is_constant
-from dlreg._estimation.estimate import Estimate
-from dlreg._estimation.moments import match_moments
-from dlreg._estimation.problem import Problem
-from dlreg._estimation.search import search
-from dlreg._estimation.structure import Structure
 from dlreg._exceptions import BoundaryWarning, UnknownKeywordError, unknown_name, warn
-from dlreg._inference import covariance
+from dlreg._inference.covariance import kinds
 from dlreg._inference.fit import Covariance, DataRemovedError, Fit, FittedData
-from dlreg._models import by_scale, optimizers, results_moments, storage
+from dlreg._likelihood import evaluation
+from dlreg._likelihood.basis import is_constant
+from dlreg._likelihood.estimate import Estimate
+from dlreg._likelihood.predictors import linear_predictors
+from dlreg._likelihood.problem import Problem
+from dlreg._likelihood.structure import Structure
+from dlreg._models import by_scale, optimizers, results_moments
 from dlreg._models.data import LabelledData
 from dlreg._models.options import make_problem, make_structure, other_designs
 from dlreg._models.results import DiscreteLifetimeResults, DiscreteLifetimeResultsWrapper
+from dlreg._models.storage import states
 from dlreg._numerics.jets import Array
+from dlreg._optimize.moments import match_moments
+from dlreg._optimize.search import search
 from dlreg.families import _nesting
 from dlreg.families._family import Family
 
@@ -336,7 +338,7 @@ class DiscreteLifetimeModel(GenericLikelihoodModel):
         if maxiter is not None and not (isinstance(maxiter, int | np.integer) and maxiter >= 0):
             raise ValueError(f"maxiter must be a whole number, at least 0, not {maxiter!r}.")
         data = self._data
-        request = covariance.check_request(data, cov_type, cov_kwds, bool(use_t))
+        request = kinds.check_request(data, cov_type, cov_kwds, bool(use_t))
         estimate = search(
             data.problem,
             None if start_params is None else self._coefficients(start_params, "start_params"),
@@ -372,7 +374,7 @@ class DiscreteLifetimeModel(GenericLikelihoodModel):
             self.nobs,
             self._data,
         )
-        fit = covariance.applied(fit, request)
+        fit = kinds.applied(fit, request)
         return self._results_of(fit, method)
 
     def _results_of(self, fit: Fit, method: str) -> DiscreteLifetimeResultsWrapper:
@@ -380,13 +382,13 @@ class DiscreteLifetimeModel(GenericLikelihoodModel):
         return DiscreteLifetimeResultsWrapper(kind(self, fit, method))
 
     def __reduce__(self) -> tuple:
-        return storage.reduced(self)
+        return states.reduced(self)
 
     def __copy__(self) -> DiscreteLifetimeModel:
-        return storage.shallow_copy(self)
+        return states.shallow_copy(self)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> DiscreteLifetimeModel:
-        return storage.deep_copy_of_model(self, memo)
+        return states.deep_copy_of_model(self, memo)
 
     def fit_moments(self) -> DiscreteLifetimeResultsWrapper:
         """Estimate k parameters by matching the first k raw moments, without covariates.
@@ -522,10 +524,7 @@ class DiscreteLifetimeModel(GenericLikelihoodModel):
             matrices = {n: exog if n == structure.main else m[:1] for n, m in matrices.items()}
             count = len(exog)
         with np.errstate(all="ignore"):
-            predictors = {
-                name: matrices[name] @ params[where] + rows.offsets.get(name, 0.0)
-                for name, where in problem.slices.items()
-            }
+            predictors = linear_predictors(problem.slices, matrices, rows.offsets, params)
             values = structure.working(predictors, evaluation.best_integer(problem, params))
             law = structure.law(values, rows.exposure, rows.first, rows.end)
             return np.array(np.broadcast_to(moments.mean(law), count))

@@ -19,13 +19,13 @@ SCALE = "scale"
 
 def takes_scale(family: Family) -> bool:
     """Tell whether `scale` stands for the main p. A parameter of that name keeps its meaning."""
-    return family._has_scale_link and all(p.name != SCALE for p in family.parameters)
+    return family.has_scale_link and all(p.name != SCALE for p in family.parameters)
 
 
 def log_scale(family: Family, values: Values) -> Number:
     """Give log s at a family's working values."""
-    main = family._main
-    return Link(SCALE, main).from_working(values[main.name], family._power(values))
+    main = family.main
+    return Link(SCALE, main).from_working(values[main.name], family.power(values))
 
 
 class ByScale(Family):
@@ -36,19 +36,19 @@ class ByScale(Family):
 
     def original(self, values: Values) -> Values:
         """Give the working values of the family itself."""
-        main, others = self.family._main, {n: v for n, v in values.items() if n != SCALE}
-        power = self.family._power(others)
+        main, others = self.family.main, {n: v for n, v in values.items() if n != SCALE}
+        power = self.family.power(others)
         return {main.name: Link(SCALE, main).to_working(values[SCALE], power), **others}
 
-    def _bind(self, values: Values, exposure: Any = None) -> Law:
-        return self.family._bind(self.original(values), exposure)
+    def bind(self, values: Values, exposure: Any = None) -> Law:
+        return self.family.bind(self.original(values), exposure)
 
-    def _locate(self, log_t: Any, log_odds: Any, values: Values) -> Number:
-        main = self.family._locate(log_t, log_odds, values)
-        return log_scale(self.family, {**values, self.family._main.name: main})
+    def locate(self, log_t: Any, log_odds: Any, values: Values) -> Number:
+        main = self.family.locate(log_t, log_odds, values)
+        return log_scale(self.family, {**values, self.family.main.name: main})
 
-    def _check_joint_range(self, values: Values) -> None:
-        self.family._check_joint_range(self.original(values))
+    def check_joint_range(self, values: Values) -> None:
+        self.family.check_joint_range(self.original(values))
 
 
 def distribution(
@@ -57,7 +57,7 @@ def distribution(
     """Freeze a family at natural values, of which the first may be given as `scale`."""
     if not takes_scale(family):
         return freeze(family, name, *args, **params)
-    main = family._main.name
+    main = family.main.name
     if SCALE in params:
         if args or main in params:
             raise TypeError(

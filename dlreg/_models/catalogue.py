@@ -24,7 +24,7 @@ from dlreg.families import (
 )
 from dlreg.families._counts import LindleyCounts, NegativeBinomialFamily, PoissonFamily
 from dlreg.families._family import Limit
-from dlreg.families._parameters import Reach
+from dlreg.families._parameters import SearchBounds
 from dlreg.families._transforms import OddsHazard, Zubair
 from dlreg.families._weibulls import (
     AcceleratingWeibull,
@@ -40,9 +40,9 @@ _UNIT_LOMAX = "the law S = s / (y + s)"
 _INVERSE_LOMAX = "the law S = 1 - (y / (y + s))^gamma"
 _CUT_OFF = "cut off at the largest count"
 # Under an outer exponent, both limits of gamma are approached as 1 / log gamma.
-_KUMARASWAMY_REACH = Reach(-(2.0**26), 2.0**26, stretch_low=True, stretch_high=True)
+_KUMARASWAMY_REACH = SearchBounds(-(2.0**26), 2.0**26, stretch_low=True, stretch_high=True)
 # Over a tilt, only the product of gamma and theta matters far out, which is a straight ridge.
-_TILTED_REACH = Reach(-24.0, 200.0)
+_TILTED_REACH = SearchBounds(-24.0, 200.0)
 
 
 def _plateau(growth: str, under_alpha_power: bool = False) -> Limit:

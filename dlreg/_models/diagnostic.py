@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 from dlreg import plots
-from dlreg._inference.diagnostics import DiagnosticTest, dispersion_test, zeros_test
+from dlreg._inference.checks.diagnostics import DiagnosticTest, dispersion_test, zeros_test
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

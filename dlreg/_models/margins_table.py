@@ -10,9 +10,9 @@ from scipy import stats
 from statsmodels.iolib.table import SimpleTable
 from statsmodels.iolib.tableformatting import fmt_2cols, fmt_params
 
-from dlreg._inference.delta import detached
 from dlreg._inference.fit import Fit
-from dlreg._inference.margins import METHODS, Effects
+from dlreg._inference.margins.effects import METHODS, Effects
+from dlreg._inference.prediction.delta import detached
 from dlreg._models.summary import Summary
 from dlreg._numerics.jets import Array
 

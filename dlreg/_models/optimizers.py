@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from statsmodels.base.model import GenericLikelihoodModel, LikelihoodModel
 
-from dlreg._estimation.search import FirstLeg
-from dlreg._estimation.surface import Surface
 from dlreg._numerics.jets import Array
+from dlreg._optimize.search import FirstLeg
+from dlreg._optimize.surface import Surface
 
 # The options that each method takes.
 METHODS = {
@@ -34,14 +34,14 @@ def first_leg(method: str, maxiter: int | None, options: Mapping[str, Any]) -> F
 
     def run(surface: Surface, start: Array) -> tuple[Array, bool]:
         free = ~surface.held_mask(())
-        likelihood, nobs = surface.likelihood, surface.rows.nobs
+        likelihood, nobs = surface.objective, surface.rows.nobs
         if not free.any():
             return start, False
 
         def point(x: Array) -> Array:
             full = start.copy()
             full[free] = x
-            return np.clip(full, *surface.chart.outer_box)
+            return np.clip(full, *surface.coordinates.outer_box)
 
         def derivative(x: Array, order: int) -> Array:
             part = likelihood.derivatives(point(x), order=order)[order]

@@ -9,11 +9,13 @@ import numpy as np
 from statsmodels.genmod.families import links as statsmodels_links
 
 from dlreg._design import Sample
-from dlreg._estimation.basis import is_constant
-from dlreg._estimation.problem import Observations, Problem
-from dlreg._estimation.structure import ZERO_PARTS, Structure, parameters_of
 from dlreg._exceptions import unknown_name
 from dlreg._inference.fit import seen_range
+from dlreg._likelihood.basis import is_constant
+from dlreg._likelihood.observations import Observations
+from dlreg._likelihood.parts import ZERO_PARTS, parts_for
+from dlreg._likelihood.problem import Problem
+from dlreg._likelihood.structure import Structure, parameters_of
 from dlreg._models.by_scale import SCALE, takes_scale
 from dlreg.families._family import Family
 from dlreg.families._links import ForeignLink, Link, link_names
@@ -32,16 +34,16 @@ def make_structure(family: Family, links: Any, fixed: Any, zero: Any) -> Structu
     """Check the options, and give every estimated parameter its link."""
     if zero is not None and not (isinstance(zero, str) and zero in ZERO_PARTS):
         raise ValueError(unknown_name("zero part", zero, ZERO_PARTS))
-    parameters = {p.name: p for p in parameters_of(family, zero)}
+    parameters = {p.name: p for p in parameters_of(family, parts_for(zero))}
     if hasattr(fixed, "items") and SCALE in fixed and takes_scale(family):
-        main = family._main.name
+        main = family.main.name
         raise ValueError(
             f"fixed cannot hold scale, which stands for {main}. To fit at a known scale s, write "
             f"'y ~ 0', with offset=np.log(s) and links={{{main!r}: 'scale'}}."
         )
     fixed = by_parameter(fixed, "fixed", parameters)
     for name, value in fixed.items():
-        if np.ndim(parameters[name]._checked(value)):
+        if np.ndim(parameters[name].checked(value)):
             raise ValueError(f"fixed[{name!r}] must be one number. For values by row, use offset.")
     links = by_parameter(links, "links", parameters)
     estimated = [n for n, p in parameters.items() if n not in fixed and not isinstance(p, Integer)]
@@ -53,10 +55,12 @@ def make_structure(family: Family, links: Any, fixed: Any, zero: Any) -> Structu
         else default_link(family, parameters[name])
         for name in estimated
     }
-    structure = Structure(family, resolved, {n: float(v) for n, v in fixed.items()}, zero)
+    structure = Structure(
+        family, resolved, {n: float(v) for n, v in fixed.items()}, parts_for(zero)
+    )
     if all(p.name in fixed for p in family.parameters):
         with np.errstate(all="ignore"):
-            family._check_joint_range(structure.fixed_working)
+            family.check_joint_range(structure.fixed_working)
     return structure
 
 
@@ -81,7 +85,7 @@ def _why_no_coefficient(name: str, fixed: Mapping[str, Any]) -> str:
 def default_link(family: Family, parameter: Parameter) -> Link:
     """Give a parameter's own link. `scale` is for a main parameter, and otherwise `loglog`."""
     if parameter.link == "scale":
-        return Link("scale" if parameter is family._main else "loglog", parameter)
+        return Link("scale" if parameter is family.main else "loglog", parameter)
     return make_link(family, parameter, parameter.link)
 
 
@@ -100,7 +104,7 @@ def make_link(family: Family, parameter: Parameter, link: Any) -> Link:
 
 
 def _takes_scale(family: Family, parameter: Parameter) -> bool:
-    return parameter is family._main and family._has_scale_link
+    return parameter is family.main and family.has_scale_link
 
 
 def other_designs(structure: Structure, given: Any, option: str, default: Any) -> dict[str, Any]:
@@ -147,9 +151,9 @@ def _check_options(name: str, structure: Structure, sample: Sample) -> None:
             )
         if sample.offset is not None:
             raise ValueError(f"{name} takes no offset here, because {main} {why}. Remove it.")
-    if sample.exposure is not None and structure.family._refuses_exposure:
+    if sample.exposure is not None and structure.family.refuses_exposure:
         raise ValueError(
-            f"{name} takes no exposure: {structure.family._refuses_exposure}. Use an offset, or "
+            f"{name} takes no exposure: {structure.family.refuses_exposure}. Use an offset, or "
             "the logarithm of the exposure as a covariate."
         )
 

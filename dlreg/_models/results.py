@@ -13,10 +13,9 @@ from statsmodels.base import wrapper
 from statsmodels.base.model import GenericLikelihoodModelResults
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from dlreg._estimation.search import search
 from dlreg._exceptions import warn
-from dlreg._inference import natural
 from dlreg._inference.fit import Fit
+from dlreg._inference.prediction import natural
 from dlreg._models import summary
 from dlreg._models.results_checks import CheckMembers
 from dlreg._models.results_comparison import ComparisonMembers
@@ -27,6 +26,7 @@ from dlreg._models.results_wald import WaldMembers
 from dlreg._models.summary_formats import Summary, Summary2
 from dlreg._models.wrapper import ResultsWrapper
 from dlreg._numerics.jets import Array
+from dlreg._optimize.search import search
 
 
 class DiscreteLifetimeResults(
@@ -99,7 +99,7 @@ class DiscreteLifetimeResults(
     @property
     def normalized_cov_params(self) -> Array:
         """The inverse of the observed information."""
-        root = np.where(self._fit.estimate.runaway[:, None], np.nan, self._fit.estimate.root)
+        root = np.where(self._fit.estimate.runaway[:, None], np.nan, self._fit.estimate.cov_factor)
         return root @ root.T
 
     @property

@@ -6,9 +6,9 @@ from typing import Any
 
 import pandas as pd
 
-from dlreg._inference import goodness, residuals
+from dlreg._inference.checks import goodness, residuals
 from dlreg._inference.fit import Fit
-from dlreg._inference.replicates import as_generator
+from dlreg._inference.resampling.replicates import as_generator
 from dlreg._models.diagnostic import Diagnostic
 
 

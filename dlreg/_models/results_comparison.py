@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dlreg._inference import lr, replicates, restrictions
+from dlreg._inference.comparison import lr, restrictions
 from dlreg._inference.fit import Fit
+from dlreg._inference.resampling import replicates
 
 
 def fit_of(result: Any) -> Fit:

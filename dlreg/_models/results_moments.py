@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from dlreg._estimation.estimate import Estimate
-from dlreg._estimation.moments import HeldByData
-from dlreg._inference.fit import MOMENTS, Covariance
+from dlreg._inference import validity
+from dlreg._inference.fit import Covariance
+from dlreg._likelihood.estimate import MOMENTS, Estimate
 from dlreg._models.results import DiscreteLifetimeResults
+from dlreg._optimize.moments import HeldByData
 
 METHOD = "method of moments"
 NO_SOLUTION = (
@@ -38,7 +39,7 @@ def moment_covariance(estimate: Estimate) -> Covariance:
         errors = why_unsolved(estimate)
     elif estimate.integer is not None:
         errors = "There are no standard errors, because the end of the support is estimated too."
-    elif np.isnan(estimate.root).any():
+    elif np.isnan(estimate.cov_factor).any():
         errors = (
             "There are no standard errors, because the sample moments have no usable variance or "
             "do not identify the parameters."
@@ -63,6 +64,6 @@ class MomentResults(DiscreteLifetimeResults):
 
     def _refuse(self, *args: Any, **kwargs: Any) -> Any:
         """Raise ValueError, because this needs the maximum of the likelihood."""
-        self._fit.require_maximum("A test or covariance from the likelihood")
+        validity.require("scores", self._fit)
 
-    compare_lr_test = test_submodels = drop1 = _covariance_with = _refuse
+    _covariance_with = _refuse

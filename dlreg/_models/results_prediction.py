@@ -9,9 +9,11 @@ import pandas as pd
 
 from dlreg._design.table import Table
 from dlreg._distribution.frozen import Distribution
-from dlreg._inference import margins, prediction, prediction_intervals
 from dlreg._inference.fit import Fit
-from dlreg._inference.targets import choose_target
+from dlreg._inference.margins import effects as margins
+from dlreg._inference.prediction import intervals as prediction_intervals
+from dlreg._inference.prediction import points as prediction
+from dlreg._inference.prediction.quantities import choose_target
 from dlreg._models.margins_table import MarginalEffects
 from dlreg._numerics.jets import Array
 

@@ -7,8 +7,8 @@ from typing import Any
 import pandas as pd
 
 from dlreg._inference import profile
-from dlreg._inference.bootstrap import BootstrapResults, bootstrap
 from dlreg._inference.fit import Fit, check_alpha
+from dlreg._inference.resampling.bootstrap import BootstrapResults, bootstrap
 
 
 class RefitMembers:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from dlreg._models import storage
+from dlreg._models.storage import states
 
 
 class StorageMembers:
@@ -31,7 +31,7 @@ class StorageMembers:
         ValueError
             If a class or function has no import path. No file is written then.
         """
-        storage.save(storage.without_data(self) if remove_data else self, fname)
+        states.save(states.without_data(self) if remove_data else self, fname)
 
     def remove_data(self) -> None:
         """Drop every array that grows with the rows.
@@ -40,13 +40,13 @@ class StorageMembers:
         work. A member that needs the rows raises an error that says so. The model, and any other
         results of it, keep their data.
         """
-        self.__dict__ = vars(storage.without_data(self))
+        self.__dict__ = vars(states.without_data(self))
 
     def __reduce__(self) -> tuple:
-        return storage.reduced(self.model, self)
+        return states.reduced(self.model, self)
 
     def __copy__(self) -> Any:
-        return storage.shallow_copy(self)
+        return states.shallow_copy(self)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Any:
-        return storage.deep_copy_of_results(self, memo)
+        return states.deep_copy_of_results(self, memo)

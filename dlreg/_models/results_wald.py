@@ -9,7 +9,8 @@ import numpy as np
 from scipy import stats
 from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTestResults
 
-from dlreg._inference import sandwich, wald
+from dlreg._inference import wald
+from dlreg._inference.covariance import sandwich
 from dlreg._inference.fit import Fit
 from dlreg._numerics.jets import Array
 
@@ -202,9 +203,9 @@ class WaldMembers:
         """The HC0 covariance, whatever `cov_type` is."""
         return self._covariance_with(sandwich.row_squares(self._fit))
 
-    def _covariance_with(self, middle: Array) -> Array:
+    def _covariance_with(self, meat: Array) -> Array:
         identity = np.eye(len(self._fit.labels))
-        return wald.spread_of(self._fit)._replace(middle=middle).between(identity, identity)
+        return wald.spread_of(self._fit)._replace(meat=meat).between(identity, identity)
 
     @property
     def bsejac(self) -> Array:

@@ -12,8 +12,8 @@ from statsmodels.iolib import summary2 as second_kind
 from statsmodels.iolib.table import SimpleTable
 from statsmodels.iolib.tableformatting import fmt_params
 
-from dlreg._inference import natural
 from dlreg._inference.fit import Fit, check_alpha
+from dlreg._inference.prediction import natural
 from dlreg._models.summary_formats import Summary, Summary2
 
 _WIDTH = 78

@@ -29,7 +29,7 @@ _LATEX = str.maketrans(
 )
 
 
-class Cells(NamedTuple):
+class TextTable(NamedTuple):
     """A table as text. Without a header row it is pairs of a name and a value."""
 
     rows: list[list[str]]
@@ -40,9 +40,9 @@ class Cells(NamedTuple):
 class Summary(first_kind.Summary):
     """statsmodels' summary, with its labels and notes escaped for each format."""
 
-    def _cells(self) -> list[Cells]:
+    def _cells(self) -> list[TextTable]:
         return [
-            Cells(
+            TextTable(
                 [[str(cell.data).strip() for cell in row] for row in table],
                 table[0].datatype == "header",
                 table.title or "",
@@ -86,12 +86,14 @@ class Summary2(second_kind.Summary):
         formatted.settings = [{**settings, "float_format": "%s"} for settings in self.settings]
         return formatted
 
-    def _cells(self) -> list[Cells]:
+    def _cells(self) -> list[TextTable]:
         cells = []
         for table, settings in zip(self._formatted().tables, self.settings, strict=True):
             rows = [["", *table.columns]] * settings["header"] + list(table.itertuples(name=None))
             first = 0 if settings["index"] else 1
-            cells.append(Cells([list(map(str, row[first:])) for row in rows], settings["header"]))
+            cells.append(
+                TextTable([list(map(str, row[first:])) for row in rows], settings["header"])
+            )
         return cells
 
     def as_text(self) -> str:
@@ -134,7 +136,7 @@ def _latex(text: str) -> str:
     return "{}" + escaped if escaped.startswith(("[", "*", "(")) else escaped
 
 
-def _tabulars(tables: list[Cells], rules: tuple[str, ...]) -> str:
+def _tabulars(tables: list[TextTable], rules: tuple[str, ...]) -> str:
     top, middle, bottom = rules
     lines = []
     for rows, has_header, title in tables:
@@ -149,7 +151,7 @@ def _tabulars(tables: list[Cells], rules: tuple[str, ...]) -> str:
     return "\n".join(lines)
 
 
-def _csv(tables: list[Cells], notes: list[str]) -> str:
+def _csv(tables: list[TextTable], notes: list[str]) -> str:
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     for rows, _, title in tables:

@@ -1,7 +1,8 @@
 """Three scales on which a probability keeps its digits in both tails.
 
-With S = 1 - F they are u = log(-log S), v = log(-log F) and w = log(F / S). Each function here
-is one jet primitive, because composing it from `exp` and `log` would cancel.
+With S = 1 - F they are the cloglog u = log(-log S), the loglog v = log(-log F) and the logit
+w = log(F / S). Each function here is one jet primitive, because composing it from `exp` and `log`
+would cancel.
 """
 
 from __future__ import annotations
@@ -24,11 +25,11 @@ _ENDLESS_GAP = 600.0
 
 
 class Scale(enum.Enum):
-    """A scale for a probability. U and W rise with F, and V falls."""
+    """A scale for a probability. CLOGLOG and LOGIT rise with F, and LOGLOG falls."""
 
-    U = "log(-log S)"
-    V = "log(-log F)"
-    W = "log(F / S)"
+    CLOGLOG = "log(-log S)"
+    LOGLOG = "log(-log F)"
+    LOGIT = "log(F / S)"
 
 
 def capped(x: Number, cap: float = _JET_EXPONENT_CAP) -> Number:
@@ -123,26 +124,26 @@ def convert(z: Number, source: Scale, target: Scale) -> Number:
     """Move a probability from one scale to another."""
     if source is target:
         return z
-    if source is Scale.W:
-        return _w_to_u(z if target is Scale.U else -z)
+    if source is Scale.LOGIT:
+        return _w_to_u(z if target is Scale.CLOGLOG else -z)
     z = capped(z)
-    if target is not Scale.W:
+    if target is not Scale.LOGIT:
         return _flip(z)
-    return _u_to_w(z) if source is Scale.U else -_u_to_w(z)
+    return _u_to_w(z) if source is Scale.CLOGLOG else -_u_to_w(z)
 
 
 def log_cdf(z: Number, scale: Scale) -> Number:
     """Give log F."""
-    if scale is Scale.W:
+    if scale is Scale.LOGIT:
         return -softplus(-z)
-    return _log_cdf_of_u(capped(z)) if scale is Scale.U else -np.exp(capped(z))
+    return _log_cdf_of_u(capped(z)) if scale is Scale.CLOGLOG else -np.exp(capped(z))
 
 
 def log_survival(z: Number, scale: Scale) -> Number:
     """Give log S."""
-    if scale is Scale.W:
+    if scale is Scale.LOGIT:
         return -softplus(z)
-    return log_cdf(z, Scale.V if scale is Scale.U else Scale.U)
+    return log_cdf(z, Scale.LOGLOG if scale is Scale.CLOGLOG else Scale.CLOGLOG)
 
 
 def log_between(low: Number, high: Number, scale: Scale, no_low: Any, no_high: Any) -> Number:
@@ -151,7 +152,7 @@ def log_between(low: Number, high: Number, scale: Scale, no_low: Any, no_high: A
     `no_low` and `no_high` are None, or arrays that are 1.0 where that end lies at infinity.
     There the caller passes the other end again, which keeps every row on one path.
     """
-    if scale is Scale.W:
+    if scale is Scale.LOGIT:
         return _between_log_odds(low, high, no_low, no_high)
     return _between_log_hazards(capped(low), capped(high), no_low, no_high)
 
@@ -209,6 +210,8 @@ def _between_log_odds(low: Number, high: Number, no_low: Any, no_high: Any) -> N
 
 def log_across(low: Number, width: Number, scale: Scale) -> Number:
     """Give what `log_between` gives, from a small width that is known to all its digits."""
-    if scale is Scale.W:
+    if scale is Scale.LOGIT:
         return np.log(-np.expm1(-width)) - softplus(low) - softplus(-(low + width))
-    return log_cdf(low + width + np.log(-np.expm1(-width)), Scale.U) + log_survival(low, Scale.U)
+    return log_cdf(low + width + np.log(-np.expm1(-width)), Scale.CLOGLOG) + log_survival(
+        low, Scale.CLOGLOG
+    )

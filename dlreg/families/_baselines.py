@@ -11,7 +11,7 @@ from scipy import special
 from dlreg._numerics.jets import Jet, Number, compose, primitive, value_of
 from dlreg._numerics.roots import invert
 from dlreg._numerics.scales import Scale, capped, softplus
-from dlreg.families._family import Landmarks, Values
+from dlreg.families._family import DataScale, Values
 from dlreg.families._law import Times
 from dlreg.families._parameters import BESIDE_MAIN, Integer, NonNegative, Positive
 from dlreg.families._pieces import BEYOND, Baseline, SimplerBaseline
@@ -63,7 +63,7 @@ class HalfNormal(Baseline):
         The name of the scale.
     """
 
-    _scale = Scale.U
+    _scale = Scale.CLOGLOG
 
     def __init__(self, sigma: str = "sigma") -> None:
         self.parameters = (Positive(sigma),)
@@ -107,10 +107,10 @@ class WeightedExponential(Baseline):
         The names of the rate and of the weight.
     """
 
-    _scale = Scale.U
+    _scale = Scale.CLOGLOG
 
     def __init__(self, alpha: str = "alpha", beta: str = "beta") -> None:
-        self.parameters = (Positive(alpha, "neglog"), NonNegative(beta, reach=BESIDE_MAIN))
+        self.parameters = (Positive(alpha, "neglog"), NonNegative(beta, search_bounds=BESIDE_MAIN))
 
     def _value(self, times: Times, *working: Number) -> Number:
         # With b = beta / (alpha + beta), the hazard is (1 - b) alpha t plus Erlang's at b alpha t.
@@ -128,8 +128,8 @@ class WeightedExponential(Baseline):
     def _locate(self, log_t: Any, z: Number, *others: Number) -> Number:
         return z - log_t
 
-    def _origins(self, landmarks: Landmarks, values: Values) -> Values:
-        return {p.name: -landmarks.log_mean for p in self.parameters[1:]}
+    def _origins(self, data_scale: DataScale, values: Values) -> Values:
+        return {p.name: -data_scale.log_mean for p in self.parameters[1:]}
 
     def _simpler(self) -> Iterator[SimplerBaseline]:
         for beta in self.parameters[1:]:
@@ -166,7 +166,7 @@ class Uniform(Baseline):
         The name of the end of the support.
     """
 
-    _scale = Scale.W
+    _scale = Scale.LOGIT
 
     def __init__(self, a: str = "a") -> None:
         self.parameters = (Integer(a),)

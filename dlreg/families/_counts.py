@@ -17,7 +17,7 @@ from dlreg._numerics.jets import Array, Jet, Number, compose, compose_many, line
 from dlreg._numerics.scales import Scale, capped, convert, log1mexp, softplus
 from dlreg.families._baselines import Lindley
 from dlreg.families._discretized import Discretized
-from dlreg.families._family import Family, FamilyLaw, Landmarks, Limit, Reduction, Values
+from dlreg.families._family import DataScale, Family, FamilyLaw, Limit, Reduction, Values
 from dlreg.families._law import Cells, Law, log_difference
 from dlreg.families._parameters import BESIDE_MAIN, NonNegative, Positive, Probability
 from dlreg.families._weibulls import Weibull
@@ -263,12 +263,12 @@ class PoissonFamily(Family):
     """The Poisson family, with mean `mu`."""
 
     parameters = (Positive("mu"),)
-    _exposure_scales_main = True
+    exposure_scales_main = True
 
-    def _bind(self, values: Values, exposure: Any = None) -> Law:
+    def bind(self, values: Values, exposure: Any = None) -> Law:
         return _PoissonLaw(self, values, exposure)
 
-    def _locate(self, log_t: Any, log_odds: Any, values: Values) -> Number:
+    def locate(self, log_t: Any, log_odds: Any, values: Values) -> Number:
         # Y < t when a gamma with shape t exceeds the mean.
         return log_t + rough_gamma_offset(-log_odds, log_t)
 
@@ -276,14 +276,14 @@ class PoissonFamily(Family):
 class NegativeBinomialFamily(Family):
     """The negative binomial family, with mean `mu` and variance mu + alpha mu^2."""
 
-    parameters = (Positive("mu"), Positive("alpha", reach=BESIDE_MAIN))
-    _limits = (Limit({"alpha": 0}, "the Poisson", "Poisson"),)
-    _exposure_scales_main = True
+    parameters = (Positive("mu"), Positive("alpha", search_bounds=BESIDE_MAIN))
+    limits = (Limit({"alpha": 0}, "the Poisson", "Poisson"),)
+    exposure_scales_main = True
 
-    def _bind(self, values: Values, exposure: Any = None) -> Law:
+    def bind(self, values: Values, exposure: Any = None) -> Law:
         return _NegativeBinomialLaw(self, values, exposure)
 
-    def _locate(self, log_t: Any, log_odds: Any, values: Values) -> Number:
+    def locate(self, log_t: Any, log_odds: Any, values: Values) -> Number:
         # Y < t when the ratio of two gammas exceeds the mean, and they share the odds by their
         # variances. Alpha counts as at most 8: beyond, the quantile's mean grows as e^alpha.
         log_size = np.logaddexp(-np.maximum(values["alpha"], _LEAST_LOG_ALPHA), -np.log(8))
@@ -291,13 +291,13 @@ class NegativeBinomialFamily(Family):
         poisson = log_t + rough_gamma_offset(own * -log_odds, log_t)
         return poisson - rough_gamma_offset(mixed * log_odds, log_size)
 
-    def _reductions(self) -> Iterator[Reduction]:
+    def reductions(self) -> Iterator[Reduction]:
         yield Reduction(PoissonFamily(), {"alpha": 0.0}, "boundary")
         yield Reduction(
             Discretized(Weibull(alpha=1)),
             {"alpha": 1.0},
-            lift=lambda p: (convert(p, Scale.V, Scale.W), 0.0),
-            lower=lambda mu: (convert(mu, Scale.W, Scale.V),),
+            lift=lambda p: (convert(p, Scale.LOGLOG, Scale.LOGIT), 0.0),
+            lower=lambda mu: (convert(mu, Scale.LOGIT, Scale.LOGLOG),),
         )
 
 
@@ -348,35 +348,35 @@ class _LindleyLaw(FamilyLaw):
 class LindleyCounts(Family):
     """The two-parameter discrete Lindley family, S(y) = (1 + theta y / (1 + theta)) p^y."""
 
-    parameters = (Probability("p"), NonNegative("theta", reach=BESIDE_MAIN))
-    _limits = (
+    parameters = (Probability("p"), NonNegative("theta", search_bounds=BESIDE_MAIN))
+    limits = (
         Limit({"theta": 0}, "the geometric", "Geometric"),
         Limit({"theta": np.inf}, "the law with P(Y >= y) = (1 + y) p^y"),
     )
-    _refuses_exposure = "it has neither a lifetime nor a mean parameter for the exposure to scale"
-    _has_joint_range = True
+    refuses_exposure = "it has neither a lifetime nor a mean parameter for the exposure to scale"
+    has_joint_range = True
 
-    def _bind(self, values: Values, exposure: Any = None) -> Law:
+    def bind(self, values: Values, exposure: Any = None) -> Law:
         if exposure is not None:
-            raise ValueError(f"This family takes no exposure, because {self._refuses_exposure}.")
+            raise ValueError(f"This family takes no exposure, because {self.refuses_exposure}.")
         return _LindleyLaw(self, values, None)
 
-    def _locate(self, log_t: Any, log_odds: Any, values: Values) -> Number:
+    def locate(self, log_t: Any, log_odds: Any, values: Values) -> Number:
         weight = softplus(log_t - softplus(-values["theta"]))
         return np.log(softplus(log_odds) + weight) - log_t
 
-    def _origins(self, landmarks: Landmarks, values: Values) -> Values:
-        # The geometric's rate. From here down, `_locate` stays inside the joint range.
-        rate = convert(landmarks.log_odds, Scale.W, Scale.U) - landmarks.log_centre
-        return {"theta": min(rate, -landmarks.log_mean)}
+    def origins(self, data_scale: DataScale, values: Values) -> Values:
+        # The geometric's rate. From here down, `locate` stays inside the joint range.
+        rate = convert(data_scale.log_odds, Scale.LOGIT, Scale.CLOGLOG) - data_scale.log_centre
+        return {"theta": min(rate, -data_scale.log_mean)}
 
-    def _power(self, values: Values) -> Number:
+    def power(self, values: Values) -> Number:
         return 1.0
 
-    def _check_joint_range(self, values: Values) -> None:
+    def check_joint_range(self, values: Values) -> None:
         plain = {name: value_of(value) for name, value in values.items()}
         rate, _ = _LindleyLaw(self, plain, None)._rate_and_c
-        p, theta = np.broadcast_arrays(*(x._to_natural(plain[x.name]) for x in self.parameters))
+        p, theta = np.broadcast_arrays(*(x.to_natural(plain[x.name]) for x in self.parameters))
         outside = np.isnan(rate) & ~np.isnan(p + theta)
         if outside.any():
             p, theta = p[outside][0], theta[outside][0]
@@ -386,6 +386,6 @@ class LindleyCounts(Family):
                 f"{(1 - p) / (2 * p - 1):g}."
             )
 
-    def _reductions(self) -> Iterator[Reduction]:
+    def reductions(self) -> Iterator[Reduction]:
         yield Reduction(Discretized(Weibull(alpha=1)), {"theta": 0.0}, "boundary")
         yield Reduction(Discretized(Lindley()), {}, lift=lambda a: (a, a))

@@ -12,12 +12,12 @@ from dlreg._numerics import scales
 from dlreg._numerics.jets import Number, unstack, value_of, variable, where
 from dlreg._numerics.roots import invert_either_way
 from dlreg._numerics.scales import Scale, convert
-from dlreg.families._family import Family, FamilyLaw, Landmarks, Limit, Reduction, Values
+from dlreg.families._family import DataScale, Family, FamilyLaw, Limit, Reduction, Values
 from dlreg.families._law import Cells, Law, Times
 from dlreg.families._parameters import Integer, Parameter
 from dlreg.families._pieces import FAR_LOG_TIME, Baseline, Transform
-from dlreg.families._stops import Stop
 from dlreg.families._transforms import ProportionalHazards, Transmuted
+from dlreg.families._userformula.stops import Stop
 from dlreg.families._weibulls import AdditiveWeibull, Weibull
 
 # A narrow cell is measured across a window that spans about this much of the scale and of time.
@@ -49,9 +49,9 @@ class Discretized(Family):
     ) -> None:
         _check_pieces(baseline, transforms)
         self._baseline, self._transforms = baseline, transforms
-        by_name = {p.name: p for p in self._slots}
-        if len(by_name) < len(self._slots):
-            names = [p.name for p in self._slots]
+        by_name = {p.name: p for p in self.slots}
+        if len(by_name) < len(self.slots):
+            names = [p.name for p in self.slots]
             raise ValueError(f"Two parameters share a name in {names}. Name each piece's apart.")
         if order is None:
             order = sorted(by_name, key=lambda name: isinstance(by_name[name], Integer))
@@ -59,23 +59,23 @@ class Discretized(Family):
             raise ValueError(f"order must list each of {list(by_name)} once, not {list(order)}.")
         self.parameters = tuple(by_name[name] for name in order)
         self._baseline_names = [p.name for p in baseline.parameters]
-        self._has_rival_hazards = isinstance(baseline, AdditiveWeibull)
+        self.has_competing_hazards = isinstance(baseline, AdditiveWeibull)
         if any(isinstance(p, Integer) for p in self.parameters):
-            self._refuses_exposure = "it would move the end of the support"
+            self.refuses_exposure = "it would move the end of the support"
 
     def _with_limits(self, *limits: Limit) -> Discretized:
-        self._limits = limits
+        self.limits = limits
         return self
 
     @property
-    def _slots(self) -> tuple[Parameter, ...]:
+    def slots(self) -> tuple[Parameter, ...]:
         return (*self._baseline.parameters, *(t.parameter for t in self._transforms))
 
     @property
-    def _signature(self) -> Hashable:
+    def signature(self) -> Hashable:
         return self._baseline._signature, tuple(map(type, self._transforms))
 
-    def _bind(self, values: Values, exposure: Any = None) -> Law:
+    def bind(self, values: Values, exposure: Any = None) -> Law:
         return FlooredLifetime(self, values, exposure)
 
     def _of_baseline(self, values: Values, first: int = 0) -> list[Number]:
@@ -93,14 +93,14 @@ class Discretized(Family):
 
     def _backward(self, log_odds: Number, values: Values, first: int, target: Scale) -> Number:
         """Undo the transforms from `first` on."""
-        z, scale = log_odds, Scale.W
+        z, scale = log_odds, Scale.LOGIT
         for transform in reversed(self._transforms[first:]):
             z = convert(z, scale, transform._gives)
             z, scale = transform._undo(z, values[transform.parameter.name]), transform._takes
         return convert(z, scale, target)
 
-    def _locate(self, log_t: Any, log_odds: Any, values: Values) -> Number:
-        main, baseline = self._main, self._baseline
+    def locate(self, log_t: Any, log_odds: Any, values: Values) -> Number:
+        main, baseline = self.main, self._baseline
         if baseline.parameters and main is baseline.parameters[0]:
             z = self._backward(log_odds, values, 0, baseline._scale)
             return baseline._locate(log_t, z, *self._of_baseline(values, 1))
@@ -113,25 +113,25 @@ class Discretized(Family):
 
         def odds(*working: Number) -> Number:
             trial = dict(zip(names, working, strict=True))
-            return convert(*self._forward(Times(log=log_t), trial), Scale.W)
+            return convert(*self._forward(Times(log=log_t), trial), Scale.LOGIT)
 
         return invert_either_way(odds, log_odds + 0 * log_t, [values[name] for name in names[1:]])
 
-    def _origins(self, landmarks: Landmarks, values: Values) -> Values:
-        return self._baseline._origins(landmarks, values)
+    def origins(self, data_scale: DataScale, values: Values) -> Values:
+        return self._baseline._origins(data_scale, values)
 
-    def _power(self, values: Values) -> Number:
-        if self._main.name not in self._baseline_names[:1]:
+    def power(self, values: Values) -> Number:
+        if self.main.name not in self._baseline_names[:1]:
             return None
         return self._baseline._power(*self._of_baseline(values, 1))
 
-    def _relabelled(self, values: Values) -> Values:
+    def relabelled(self, values: Values) -> Values:
         working = self._baseline._relabelled(*self._of_baseline(values))
         return {**values, **dict(zip(self._baseline_names, working, strict=True))}
 
-    def _reductions(self) -> Iterator[Reduction]:
+    def reductions(self) -> Iterator[Reduction]:
         for index, transform in enumerate(self._transforms):
-            if transform._neutral is not None and len(self._slots) > 1:
+            if transform._neutral is not None and len(self.slots) > 1:
                 rest = self._transforms[:index] + self._transforms[index + 1 :]
                 held = {transform.parameter.name: transform._neutral}
                 if isinstance(self._baseline, Weibull) and [*map(type, rest)] == [
@@ -149,7 +149,7 @@ class Discretized(Family):
             maps = (_on_baseline(function, count) for function in (simpler.lift, simpler.lower))
             yield Reduction(family, simpler.held, simpler.kind, *maps)
 
-    def _has_twin(self, fixed: Mapping[str, float]) -> bool:
+    def has_twin(self, fixed: Mapping[str, float]) -> bool:
         # At 1 the transmuted survival is the square, and p^2 is just another p.
         return isinstance(self._baseline, Weibull) and any(
             isinstance(t, Transmuted) and fixed.get(t.parameter.name) == 1
@@ -244,7 +244,7 @@ class FlooredLifetime(FamilyLaw):
         log_ends = cells.log_ends if self.exposure is None else None
         (low, high), scale = self._at_layers(cells.ends, log_ends)
         no_low, no_high = cells.from_zero, cells.to_infinity
-        if scale is Scale.V:
+        if scale is Scale.LOGLOG:
             low, high, no_low, no_high = high, low, no_high, no_low
         result = scales.log_between(low, high, scale, no_low, no_high)
         if cells.largest * _WIDEST_WINDOW >= 3:
@@ -279,7 +279,7 @@ class FlooredLifetime(FamilyLaw):
         z, _ = self._at_layers(nodes)
         inner, outer = width + 2 * margin, width + 4 * margin
         pull = (inner**2 - width**2) / (outer**2 - inner**2)
-        signed = -width if scale is Scale.V else width
+        signed = -width if scale is Scale.LOGLOG else width
         across = (z[1] - z[0]) * (signed * (1 + pull) / inner) - (z[3] - z[2]) * (
             signed * pull / outer
         )
@@ -370,7 +370,7 @@ class FlooredLifetime(FamilyLaw):
         is_rounded = ~np.isfinite(baseline._value(Times(log=FAR_LOG_TIME), *working))
         if not is_rounded.any():
             return index
-        levels = (convert(np.float64(odds), Scale.W, baseline._scale) for odds in (16, 20, 24))
+        levels = (convert(np.float64(odds), Scale.LOGIT, baseline._scale) for odds in (16, 20, 24))
         log_t = [baseline._log_time(z, *working) for z in levels]
         tails = [scales.log_survival(*family._forward(Times(log=x), values)) for x in log_t]
         near, far = ((tails[i] - tails[i + 1]) / (log_t[i + 1] - log_t[i]) for i in (0, 1))

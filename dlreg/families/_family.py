@@ -18,7 +18,7 @@ Values = Mapping[str, Number]
 NullKind = Literal["interior", "boundary", "unidentified"]
 
 
-class Landmarks(NamedTuple):
+class DataScale(NamedTuple):
     """Where the data lie in time, so that the search does not depend on their unit."""
 
     log_centre: float  # a typical time ...
@@ -70,76 +70,76 @@ class Family(abc.ABC):
 
     # In the order that users see, the main parameter first.
     parameters: tuple[Parameter, ...]
-    _limits: tuple[Limit, ...] = ()
+    limits: tuple[Limit, ...] = ()
     # Why the family takes no exposure, or None if it does.
-    _refuses_exposure: str | None = None
+    refuses_exposure: str | None = None
     # Whether an exposure multiplies the main parameter, a mean, and not a lifetime.
-    _exposure_scales_main = False
+    exposure_scales_main = False
     # Whether the main parameter drives just one of two hazards that add up.
-    _has_rival_hazards = False
+    has_competing_hazards = False
     # Whether parameters share a range that ends where P(Y = 0) reaches zero.
-    _has_joint_range = False
+    has_joint_range = False
 
     @abc.abstractmethod
-    def _bind(self, values: Values, exposure: Any = None) -> Law:
+    def bind(self, values: Values, exposure: Any = None) -> Law:
         """Give the law at these working values."""
 
     @abc.abstractmethod
-    def _locate(self, log_t: Any, log_odds: Any, values: Values) -> Number:
+    def locate(self, log_t: Any, log_odds: Any, values: Values) -> Number:
         """Give the main working value under which Y < t has about these log odds.
 
         It must be smooth in the other parameters' `values`, and need not be exact.
         """
 
-    def _origins(self, landmarks: Landmarks, values: Values) -> Values:
+    def origins(self, data_scale: DataScale, values: Values) -> Values:
         """Give the working values from which the search measures parameters that have a unit.
 
         It may read the `values` of those that have none, which are measured from zero.
         """
         return {}
 
-    def _power(self, values: Values) -> Number:
+    def power(self, values: Values) -> Number:
         """Give the power of time that the `scale` link uses, or None if there is no such link."""
         return None
 
-    def _relabelled(self, values: Values) -> Values:
+    def relabelled(self, values: Values) -> Values:
         """Give the conventional one among parameter values that describe the same law."""
         return values
 
-    def _check_joint_range(self, values: Values) -> None:  # noqa: B027
+    def check_joint_range(self, values: Values) -> None:  # noqa: B027
         """Raise ValueError if values that are each in range do not go together."""
 
-    def _reductions(self) -> Iterator[Reduction]:
+    def reductions(self) -> Iterator[Reduction]:
         """Yield the families that this one contains directly."""
         return iter(())
 
-    def _has_twin(self, fixed: Mapping[str, float]) -> bool:
+    def has_twin(self, fixed: Mapping[str, float]) -> bool:
         """Tell whether values on an edge give laws that the family also has inside its range."""
         return False
 
     @property
-    def _signature(self) -> Hashable:
+    def signature(self) -> Hashable:
         """What is equal between two declarations of one family, whatever their names."""
         return type(self)
 
     @property
-    def _slots(self) -> tuple[Parameter, ...]:
+    def slots(self) -> tuple[Parameter, ...]:
         """The parameters, in an order that all declarations with one signature share."""
         return self.parameters
 
     @property
-    def _main(self) -> Parameter:
+    def main(self) -> Parameter:
         return self.parameters[0]
 
     @property
-    def _limit_tail_index(self) -> float | None:
+    def limit_tail_index(self) -> float | None:
         """The index of the limits' power tails, if they all have one that is known."""
-        indices = {limit.tail_index for limit in self._limits if limit.power_tail}
+        indices = {limit.tail_index for limit in self.limits if limit.power_tail}
         return indices.pop() if len(indices) == 1 else None
 
     @property
-    def _has_scale_link(self) -> bool:
-        return self._power({p.name: np.float64(0.0) for p in self.parameters}) is not None
+    def has_scale_link(self) -> bool:
+        return self.power({p.name: np.float64(0.0) for p in self.parameters}) is not None
 
 
 class FamilyLaw(Law):

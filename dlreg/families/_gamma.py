@@ -26,10 +26,10 @@ class Gamma(Baseline):
         The names of the rate and the shape.
     """
 
-    _scale = Scale.W
+    _scale = Scale.LOGIT
 
     def __init__(self, beta: str = "beta", alpha: str = "alpha") -> None:
-        self.parameters = (Positive(beta, "neglog"), Positive(alpha, reach=POWER))
+        self.parameters = (Positive(beta, "neglog"), Positive(alpha, search_bounds=POWER))
 
     def _value(self, times: Times, *working: Number) -> Number:
         log_beta, log_alpha = working

@@ -26,21 +26,21 @@ def _negated(x: Number) -> Number:
 
 def _probit_of_log_odds(w: Number) -> Number:
     sign = np.where(value_of(w) > 0, -1.0, 1.0)
-    return sign * special.ndtri_exp(log_cdf(sign * w, Scale.W))
+    return sign * special.ndtri_exp(log_cdf(sign * w, Scale.LOGIT))
 
 
 # For a probability: the scale that a link leads to, the way there, and the way back.
 _PROBABILITY_LINKS: dict[str, tuple[Scale, _Map, _Map]] = {
-    "logit": (Scale.W, _same, _same),
-    "loglog": (Scale.V, _negated, _negated),
-    "cloglog": (Scale.U, _same, _same),
+    "logit": (Scale.LOGIT, _same, _same),
+    "loglog": (Scale.LOGLOG, _negated, _negated),
+    "cloglog": (Scale.CLOGLOG, _same, _same),
     "probit": (
-        Scale.W,
+        Scale.LOGIT,
         lambda eta: special.log_ndtr(eta) - special.log_ndtr(-eta),
         _probit_of_log_odds,
     ),
-    "log": (Scale.V, lambda eta: np.log(-eta), lambda v: -np.exp(v)),
-    "neglog": (Scale.V, np.log, np.exp),
+    "log": (Scale.LOGLOG, lambda eta: np.log(-eta), lambda v: -np.exp(v)),
+    "neglog": (Scale.LOGLOG, np.log, np.exp),
 }
 
 
@@ -62,7 +62,7 @@ class Link:
         if self.name == "scale":
             return eta * -power
         if self.name == "identity":
-            return self.parameter._to_working(eta)
+            return self.parameter.to_working(eta)
         if self.parameter._scale is None:
             return eta if self.name == "log" else -eta
         scale, forward, _ = _PROBABILITY_LINKS[self.name]
@@ -72,7 +72,7 @@ class Link:
         if self.name == "scale":
             return working / -power
         if self.name == "identity":
-            return self.parameter._to_natural(working)
+            return self.parameter.to_natural(working)
         if self.parameter._scale is None:
             return working if self.name == "log" else -working
         scale, _, backward = _PROBABILITY_LINKS[self.name]
@@ -92,7 +92,7 @@ class Link:
     @property
     def is_linear(self) -> bool:
         """Whether the predictor is the working value, up to its sign."""
-        linear = {Scale.V: ("loglog",), Scale.W: ("logit",)}
+        linear = {Scale.LOGLOG: ("loglog",), Scale.LOGIT: ("logit",)}
         if self.parameter._scale is not None:
             return self.name in linear[self.parameter._scale]
         return self.name != "identity" or not isinstance(self.parameter, Positive)
@@ -110,11 +110,11 @@ class ForeignLink(Link):
         # A link such as sqrt inverts a predictor of either sign, but only one is in its range.
         plain = value_of(eta)
         back = _through(value_of(natural), link, None, None)
-        return where(back * plain < -1e-12, np.nan, self.parameter._to_working(natural))
+        return where(back * plain < -1e-12, np.nan, self.parameter.to_working(natural))
 
     def from_working(self, working: Number, power: Number = None) -> Number:
         link = self.function
-        return _through(self.parameter._to_natural(working), link, link.deriv, link.deriv2)
+        return _through(self.parameter.to_natural(working), link, link.deriv, link.deriv2)
 
     @property
     def is_linear(self) -> bool:

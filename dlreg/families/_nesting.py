@@ -16,17 +16,17 @@ _NAMED: dict[Hashable, tuple[str, Family]] = {}
 
 def register(name: str, family: Family) -> None:
     """Name a family. The first name given to a declaration stays."""
-    _NAMED.setdefault(family._signature, (name, family))
+    _NAMED.setdefault(family.signature, (name, family))
 
 
 def named(family: Family) -> tuple[str, Family] | None:
-    """Give the name and the registered declaration of a family, whose `_slots` match its own."""
-    return _NAMED.get(family._signature)
+    """Give the name and the registered declaration of a family, whose `slots` match its own."""
+    return _NAMED.get(family.signature)
 
 
 @dataclass(frozen=True)
 class Route:
-    """A chain of reductions, down from `top`. Working values go in the order of `_slots`."""
+    """A chain of reductions, down from `top`. Working values go in the order of `slots`."""
 
     top: Family
     steps: tuple[Reduction, ...] = ()
@@ -42,7 +42,7 @@ class Route:
     @property
     def sources(self) -> list[int]:
         """For each slot at the bottom, the slot at the top whose place it takes."""
-        sources = list(range(len(self.top._slots)))
+        sources = list(range(len(self.top.slots)))
         for family, step in self._edges():
             sources = [sources[slot] for slot in _kept(family, step)]
         return sources
@@ -59,10 +59,10 @@ class Route:
             rest = iter(working)
             with np.errstate(divide="ignore"):
                 working = [
-                    p._to_working(np.float64(step.held[p.name]))
+                    p.to_working(np.float64(step.held[p.name]))
                     if p.name in step.held
                     else next(rest)
-                    for p in family._slots
+                    for p in family.slots
                 ]
         return working
 
@@ -79,8 +79,8 @@ class Route:
 
 
 def _kept(family: Family, step: Reduction) -> list[int]:
-    free = [slot for slot, p in enumerate(family._slots) if p.name not in step.held]
-    return free[: len(step.family._slots)]
+    free = [slot for slot, p in enumerate(family.slots) if p.name not in step.held]
+    return free[: len(step.family.slots)]
 
 
 def worst(kinds: Iterable[NullKind]) -> NullKind:
@@ -91,7 +91,7 @@ def worst(kinds: Iterable[NullKind]) -> NullKind:
 def routes(family: Family) -> Iterator[Route]:
     """Yield every chain of reductions from a family, the empty one first."""
     yield Route(family)
-    for step in family._reductions():
+    for step in family.reductions():
         for rest in routes(step.family):
             yield Route(family, (step, *rest.steps))
 
@@ -99,9 +99,9 @@ def routes(family: Family) -> Iterator[Route]:
 def submodels(family: Family) -> dict[str, list[Route]]:
     """Give the routes to each named family that this one contains, the largest families first."""
     found: dict[str, list[Route]] = {}
-    for route in sorted(routes(family), key=lambda r: (-len(r.bottom._slots), len(r.steps))):
+    for route in sorted(routes(family), key=lambda r: (-len(r.bottom.slots), len(r.steps))):
         entry = named(route.bottom)
-        if entry is not None and len(route.bottom._slots) < len(family._slots):
+        if entry is not None and len(route.bottom.slots) < len(family.slots):
             found.setdefault(entry[0], []).append(route)
     return found
 
@@ -109,10 +109,10 @@ def submodels(family: Family) -> dict[str, list[Route]]:
 def matches(route: Route, fixed: Mapping[str, float]) -> Iterator[Reduction]:
     """Yield the next reductions whose held values are among those `fixed` at the top."""
     values = {
-        p.name: fixed.get(route.top._slots[source].name)
-        for p, source in zip(route.bottom._slots, route.sources, strict=True)
+        p.name: fixed.get(route.top.slots[source].name)
+        for p, source in zip(route.bottom.slots, route.sources, strict=True)
     }
-    return (step for step in route.bottom._reductions() if step.held.items() <= values.items())
+    return (step for step in route.bottom.reductions() if step.held.items() <= values.items())
 
 
 def settled(family: Family, fixed: Mapping[str, float]) -> Route:
@@ -120,7 +120,7 @@ def settled(family: Family, fixed: Mapping[str, float]) -> Route:
     route = Route(family)
     while True:
         for step in matches(route, fixed):
-            is_onto = len(step.family._slots) + len(step.held) == len(route.bottom._slots)
+            is_onto = len(step.family.slots) + len(step.held) == len(route.bottom.slots)
             if is_onto and (step.lift is None or step.lower is not None):
                 route = route.then(step)
                 break

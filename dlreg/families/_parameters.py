@@ -14,7 +14,7 @@ from dlreg._numerics.scales import Scale
 
 
 @dataclass(frozen=True)
-class Reach:
+class SearchBounds:
     """How the search explores a parameter, on its working scale.
 
     No climb passes `low` or `high`, beyond which rounding invents likelihood. Where the gap to
@@ -49,9 +49,9 @@ class Reach:
 
 
 # A power of time, in which the likelihood has one peak.
-POWER = Reach(-24.0, 30.0, walk=False, is_power=True)
+POWER = SearchBounds(-24.0, 30.0, walk=False, is_power=True)
 # A shape that has vanished only once it is small beside the main parameter of every row.
-BESIDE_MAIN = Reach(-200.0, 24.0)
+BESIDE_MAIN = SearchBounds(-200.0, 24.0)
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ class Parameter:
 
     name: str
     link: str = "identity"
-    reach: Reach = field(default=Reach(), kw_only=True, repr=False)
+    search_bounds: SearchBounds = field(default=SearchBounds(), kw_only=True, repr=False)
 
     # For a parameter that is a probability: the scale that its working value is on.
     _scale: ClassVar[Scale | None] = None
@@ -71,10 +71,10 @@ class Parameter:
         """The ends of the range."""
         return -np.inf, np.inf
 
-    def _to_working(self, value: Number) -> Number:
+    def to_working(self, value: Number) -> Number:
         return value
 
-    def _to_natural(self, working: Number) -> Number:
+    def to_natural(self, working: Number) -> Number:
         return working
 
     def _contains(self, value: Any) -> Any:
@@ -86,7 +86,7 @@ class Parameter:
         low, high = self.bounds
         return f"in {'(['[self._closed[0]]}{low:g}, {high:g}{')]'[self._closed[1]]}"
 
-    def _checked(self, value: Any) -> Any:
+    def checked(self, value: Any) -> Any:
         """Give the working value of a natural value from the user, or refuse it."""
         try:
             number = np.asarray(value, dtype=float)
@@ -98,7 +98,7 @@ class Parameter:
                 f"{self.name} must be {self._describe_range()}, but is {number[outside][0]:g}."
             )
         with np.errstate(divide="ignore"):
-            return self._to_working(number.copy())[()]
+            return self.to_working(number.copy())[()]
 
 
 @dataclass(frozen=True)
@@ -134,10 +134,10 @@ class Positive(Parameter):
         """The ends of the range."""
         return 0.0, np.inf
 
-    def _to_working(self, value: Number) -> Number:
+    def to_working(self, value: Number) -> Number:
         return np.log(value)
 
-    def _to_natural(self, working: Number) -> Number:
+    def to_natural(self, working: Number) -> Number:
         return np.exp(working)
 
 
@@ -163,17 +163,17 @@ class Probability(Parameter):
     """
 
     link: str = "loglog"
-    _scale = Scale.V
+    _scale = Scale.LOGLOG
 
     @property
     def bounds(self) -> tuple[float, float]:
         """The ends of the range."""
         return 0.0, 1.0
 
-    def _to_working(self, value: Number) -> Number:
+    def to_working(self, value: Number) -> Number:
         return np.log(-np.log(value))
 
-    def _to_natural(self, working: Number) -> Number:
+    def to_natural(self, working: Number) -> Number:
         return np.exp(-np.exp(working))
 
 
@@ -194,7 +194,7 @@ class Between(Parameter):
     link: str = "logit"
     low: float = field(default=0.0, kw_only=True)
     high: float = field(default=1.0, kw_only=True)
-    _scale = Scale.W
+    _scale = Scale.LOGIT
     _closed = (True, True)
 
     @property
@@ -202,10 +202,10 @@ class Between(Parameter):
         """The ends of the range."""
         return self.low, self.high
 
-    def _to_working(self, value: Number) -> Number:
+    def to_working(self, value: Number) -> Number:
         return np.log(value - self.low) - np.log(self.high - value)
 
-    def _to_natural(self, working: Number) -> Number:
+    def to_natural(self, working: Number) -> Number:
         return self.low + (self.high - self.low) * special.expit(working)
 
 

@@ -13,12 +13,12 @@ import numpy as np
 from dlreg._numerics.jets import Jet, Number, linear, value_of, variable, where
 from dlreg._numerics.roots import invert, invert_either_way
 from dlreg._numerics.scales import Scale, convert
-from dlreg.families._family import Landmarks, NullKind, Values
-from dlreg.families._formulas import NO_BRANCHES, Term, log_odds_of, log_of
+from dlreg.families._family import DataScale, NullKind, Values
 from dlreg.families._law import Times
-from dlreg.families._parameters import Parameter, Positive, Probability, Reach
-from dlreg.families._splits import split_log, split_time
-from dlreg.families._stops import Stop, find_stop, has_branches
+from dlreg.families._parameters import Parameter, Positive, Probability, SearchBounds
+from dlreg.families._userformula.formulas import NO_BRANCHES, LogNumber, log_odds_of, log_of
+from dlreg.families._userformula.splits import split_log, split_time
+from dlreg.families._userformula.stops import Stop, find_stop, has_branches
 
 # Stands for an infinite value on a scale, where inf itself would spoil derivatives.
 BEYOND = 1e100
@@ -75,8 +75,8 @@ class Baseline:
     @property
     def _scale(self) -> Scale:
         if hasattr(self, "cumhaz") or not hasattr(self, "cdf"):
-            return Scale.U
-        return Scale.W if hasattr(self, "survival") else Scale.V
+            return Scale.CLOGLOG
+        return Scale.LOGIT if hasattr(self, "survival") else Scale.LOGLOG
 
     def _value(self, times: Times, *working: Number) -> Number:
         """Give P(T < t) on the baseline's scale."""
@@ -88,7 +88,7 @@ class Baseline:
             last = self._evaluated(FAR_LOG_TIME, [value_of(x) for x in working])
             is_residue = (last > _RESIDUE_ODDS[0]) & (last < _RESIDUE_ODDS[1])
             odds = where(is_residue & (value_of(odds) > last - 1), np.inf, odds)
-        return _tamed(convert(odds, Scale.W, self._scale))
+        return _tamed(convert(odds, Scale.LOGIT, self._scale))
 
     def _evaluated(self, log_t: Number, working: Sequence[Number]) -> Number:
         """Give the log of `cumhaz`, or else the log odds.
@@ -170,7 +170,7 @@ class Baseline:
         """Find where a user's survival reaches zero."""
 
         def odds(log_t: Any) -> Any:
-            return convert(self._value(Times(log=log_t), *working), self._scale, Scale.W)
+            return convert(self._value(Times(log=log_t), *working), self._scale, Scale.LOGIT)
 
         with np.errstate(all="ignore"):
             shape = np.broadcast_shapes(*map(np.shape, working))
@@ -179,9 +179,9 @@ class Baseline:
     def _by_terms(self, log_t: Number, working: Sequence[Number]) -> Number:
         if hasattr(self, "cumhaz"):
             return log_of(self._formula("cumhaz", log_t, working))
-        if self._scale is Scale.U:
+        if self._scale is Scale.CLOGLOG:
             return -log_odds_of(self._formula("survival", log_t, working))
-        survival = self._formula("survival", log_t, working) if self._scale is Scale.W else None
+        survival = self._formula("survival", log_t, working) if self._scale is Scale.LOGIT else None
         return log_odds_of(self._formula("cdf", log_t, working), survival)
 
     @property
@@ -189,10 +189,10 @@ class Baseline:
         """Whether the upper tail comes from a user's probability, which can cancel to nothing."""
         return not hasattr(self, "cumhaz") and type(self)._value is Baseline._value
 
-    def _formula(self, name: str, log_t: Number, working: Sequence[Number]) -> Term:
+    def _formula(self, name: str, log_t: Number, working: Sequence[Number]) -> LogNumber:
         """Call one of the user's methods, and name it in any refusal."""
         label = f"{type(self).__name__}.{name}"
-        args = Term(log_t, is_log=True), *map(_as_term, self.parameters, working)
+        args = LogNumber(log_t, is_log=True), *map(_as_term, self.parameters, working)
         try:
             result = getattr(self, name)(*args)
         except (TypeError, ValueError) as error:
@@ -203,7 +203,7 @@ class Baseline:
             lines = [frame.line for frame in traceback.extract_tb(error.__traceback__)[1:2]]
             place = "".join(f", at `{line}`" for line in lines if line)
             raise TypeError(f"In {label}{place}: {NO_BRANCHES if is_branch else error}") from error
-        if type(result) is not Term:
+        if type(result) is not LogNumber:
             raise TypeError(f"{label} must return a function of t, but returned {result!r}.")
         return result
 
@@ -213,7 +213,7 @@ class Baseline:
         def value(log_t: Number, *args: Number) -> Number:
             return self._value(Times(log=log_t), *args)
 
-        return invert(value, z, working, rising=self._scale is not Scale.V)
+        return invert(value, z, working, rising=self._scale is not Scale.LOGLOG)
 
     def _locate(self, log_t: Any, z: Number, *others: Number) -> Number:
         """Give the first parameter's working value at which `_value` is about z."""
@@ -223,8 +223,10 @@ class Baseline:
 
         if self._bounded_direction:
             # There may be no root. The unit of time alone places the parameter, and climbs go on.
-            median = convert(np.float64(0.0), Scale.W, self._scale)
-            shift = self._bounded_direction * (median - z if self._scale is Scale.V else z - median)
+            median = convert(np.float64(0.0), Scale.LOGIT, self._scale)
+            shift = self._bounded_direction * (
+                median - z if self._scale is Scale.LOGLOG else z - median
+            )
             return shift + (self._units[0] or -self._bounded_direction) * log_t
         return invert_either_way(value, z + 0 * log_t, others)
 
@@ -237,7 +239,7 @@ class Baseline:
         first = np.array([-60.0, -30.0, 30.0, 60.0])
         with np.errstate(all="ignore"):
             z = self._value(Times(np.float64(2.0)), first, *self._ordinary[1:])
-            odds = convert(z + 0 * first, self._scale, Scale.W)
+            odds = convert(z + 0 * first, self._scale, Scale.LOGIT)
             ends = odds[[1, 2]]
             levels_off = (np.abs(odds[[0, 3]] - ends) < 1e-6) & (np.abs(ends) < 20)
             return float(np.nan_to_num(np.sign(ends[1] - ends[0]))) if levels_off.any() else 0.0
@@ -247,11 +249,11 @@ class Baseline:
         """Working values at which no formula is likely to be a special case."""
         return [np.float64(0.1 + 0.13 * i) for i in range(len(self.parameters))]
 
-    def _origins(self, landmarks: Landmarks, values: Values) -> Values:
+    def _origins(self, data_scale: DataScale, values: Values) -> Values:
         """See `Family._origins`."""
         # A rate is measured at the largest count, so that its exponential does not overflow.
         return {
-            p.name: unit * (landmarks.log_largest if unit < 0 else landmarks.log_centre)
+            p.name: unit * (data_scale.log_largest if unit < 0 else data_scale.log_centre)
             for p, unit in zip(self.parameters[1:], self._units[1:], strict=True)
             if unit
         }
@@ -310,9 +312,9 @@ class Transform:
     # The natural value at which the transform does nothing, if there is one.
     _neutral: float | None = 1.0
 
-    def _reaching(self, reach: Reach) -> Transform:
+    def _reaching(self, reach: SearchBounds) -> Transform:
         """Give the search another reach, for a family whose limits differ from the usual ones."""
-        self.parameter = replace(self.parameter, reach=reach)
+        self.parameter = replace(self.parameter, search_bounds=reach)
         return self
 
     def _apply(self, z: Number, working: Number) -> Number:
@@ -330,13 +332,13 @@ class Transform:
         return invert_either_way(lambda x, z: self._apply(z, x), after, [before])
 
 
-def _as_term(parameter: Parameter, working: Number) -> Term:
+def _as_term(parameter: Parameter, working: Number) -> LogNumber:
     if isinstance(parameter, Probability):
-        return Term(-np.exp(working), is_log=True, sign=-1.0)
+        return LogNumber(-np.exp(working), is_log=True, sign=-1.0)
     # The logarithm of a parameter that may be zero would make 0 * inf of its derivatives.
     if isinstance(parameter, Positive) and not np.any(value_of(working) == -np.inf):
-        return Term(working, is_log=True)
-    return Term(parameter._to_natural(working))
+        return LogNumber(working, is_log=True)
+    return LogNumber(parameter.to_natural(working))
 
 
 def _tamed(z: Number) -> Number:

@@ -8,7 +8,7 @@ import numpy as np
 
 from dlreg._numerics.jets import Jet, Number, compose_many, order_of, value_of, where
 from dlreg._numerics.scales import Scale, convert, log1mexp, softplus
-from dlreg.families._parameters import Between, Positive, Probability, Reach
+from dlreg.families._parameters import Between, Positive, Probability, SearchBounds
 from dlreg.families._pieces import Transform
 
 _LOG_TWO = np.log(2.0)
@@ -42,11 +42,13 @@ class Exponentiated(_Shift):
         The name of the exponent.
     """
 
-    _takes = _gives = Scale.V
+    _takes = _gives = Scale.LOGLOG
 
     def __init__(self, gamma: str = "gamma") -> None:
         # Downward, a power that grows as 1 / gamma multiplies the rounding in log t.
-        self.parameter = Positive(gamma, reach=Reach(-24.0, _LARGEST_SHIFT, stretch_high=True))
+        self.parameter = Positive(
+            gamma, search_bounds=SearchBounds(-24.0, _LARGEST_SHIFT, stretch_high=True)
+        )
 
     def _decay_rate(self, rate: Any, working: Any) -> Any:
         return rate
@@ -61,11 +63,13 @@ class MarshallOlkin(_Shift):
         The name of the tilt.
     """
 
-    _takes = _gives = Scale.W
+    _takes = _gives = Scale.LOGIT
     _sign = -1.0
 
     def __init__(self, theta: str = "theta") -> None:
-        self.parameter = Positive(theta, reach=Reach(-256.0, _LARGEST_SHIFT, stretch_high=True))
+        self.parameter = Positive(
+            theta, search_bounds=SearchBounds(-256.0, _LARGEST_SHIFT, stretch_high=True)
+        )
 
     def _decay_rate(self, rate: Any, working: Any) -> Any:
         return rate
@@ -80,10 +84,12 @@ class ProportionalHazards(_Shift):
         The name of the exponent.
     """
 
-    _takes = _gives = Scale.U
+    _takes = _gives = Scale.CLOGLOG
 
     def __init__(self, delta: str = "delta") -> None:
-        self.parameter = Positive(delta, reach=Reach(-24.0, _LARGEST_SHIFT, stretch_high=True))
+        self.parameter = Positive(
+            delta, search_bounds=SearchBounds(-24.0, _LARGEST_SHIFT, stretch_high=True)
+        )
 
     def _decay_rate(self, rate: Any, working: Any) -> Any:
         return rate * np.exp(working)
@@ -92,11 +98,13 @@ class ProportionalHazards(_Shift):
 class OddsHazard(_Shift):
     """The transform S -> p^((1 - S) / S)."""
 
-    _takes, _gives = Scale.W, Scale.U
+    _takes, _gives = Scale.LOGIT, Scale.CLOGLOG
     _neutral = None
 
     def __init__(self, p: str = "p") -> None:
-        self.parameter = Probability(p, reach=Reach(-_LARGEST_SHIFT, 24.0, stretch_low=True))
+        self.parameter = Probability(
+            p, search_bounds=SearchBounds(-_LARGEST_SHIFT, 24.0, stretch_low=True)
+        )
 
 
 class OddWeibull(Transform):
@@ -108,11 +116,11 @@ class OddWeibull(Transform):
         The name of the power.
     """
 
-    _takes, _gives = Scale.W, Scale.U
+    _takes, _gives = Scale.LOGIT, Scale.CLOGLOG
     _neutral = None
 
     def __init__(self, theta: str = "theta") -> None:
-        self.parameter = Positive(theta, reach=Reach(-24.0, 12.0, is_power=True))
+        self.parameter = Positive(theta, search_bounds=SearchBounds(-24.0, 12.0, is_power=True))
 
     def _apply(self, z: Number, working: Number) -> Number:
         return z * np.exp(working)
@@ -130,7 +138,7 @@ class Transmuted(Transform):
         The name of the weight.
     """
 
-    _takes = _gives = Scale.W
+    _takes = _gives = Scale.LOGIT
     _neutral = 0.0
 
     def __init__(self, delta: str = "delta") -> None:
@@ -160,11 +168,11 @@ class AlphaPower(Transform):
         The name of the base.
     """
 
-    _takes = _gives = Scale.W
+    _takes = _gives = Scale.LOGIT
 
     def __init__(self, alpha: str = "alpha") -> None:
-        reach = Reach(-_LARGEST_LOG_BASE, _LARGEST_LOG_BASE, True, True)
-        self.parameter = Positive(alpha, reach=reach)
+        reach = SearchBounds(-_LARGEST_LOG_BASE, _LARGEST_LOG_BASE, True, True)
+        self.parameter = Positive(alpha, search_bounds=reach)
 
     def _decay_rate(self, rate: Any, working: Any) -> Any:
         return rate
@@ -194,26 +202,31 @@ class AlphaPower(Transform):
 class Zubair(Transform):
     """The transform F -> (exp(delta F^2) - 1) / (exp(delta) - 1)."""
 
-    _takes = _gives = Scale.V
+    _takes = _gives = Scale.LOGLOG
     _neutral = None
     _alpha_power = AlphaPower()
     # From this log delta on, F is exp(-delta (1 - F^2)), and delta itself need not be formed.
     _large = 40.0
 
     def __init__(self, delta: str = "delta") -> None:
-        self.parameter = Positive(delta, reach=Reach(-24.0, _LARGEST_SHIFT, stretch_high=True))
+        self.parameter = Positive(
+            delta, search_bounds=SearchBounds(-24.0, _LARGEST_SHIFT, stretch_high=True)
+        )
 
     def _apply(self, z: Number, working: Number) -> Number:
-        w, delta = convert(z + _LOG_TWO, Scale.V, Scale.W), np.exp(np.minimum(working, self._large))
-        moderate = convert(self._alpha_power._apply(w, delta), Scale.W, Scale.V)
+        w, delta = (
+            convert(z + _LOG_TWO, Scale.LOGLOG, Scale.LOGIT),
+            np.exp(np.minimum(working, self._large)),
+        )
+        moderate = convert(self._alpha_power._apply(w, delta), Scale.LOGIT, Scale.LOGLOG)
         is_large = value_of(working) >= self._large
         return where(is_large, working - softplus(w), moderate) if np.any(is_large) else moderate
 
     def _undo(self, z: Number, working: Number) -> Number:
         delta = np.exp(np.minimum(working, self._large))
-        w = self._alpha_power._undo(convert(z, Scale.V, Scale.W), delta)
+        w = self._alpha_power._undo(convert(z, Scale.LOGLOG, Scale.LOGIT), delta)
         w = where(value_of(working) >= self._large, log1mexp(z - working) - (z - working), w)
-        return convert(w, Scale.W, Scale.V) - _LOG_TWO
+        return convert(w, Scale.LOGIT, Scale.LOGLOG) - _LOG_TWO
 
 
 def _alpha_power(w: Any, c: Any, differentiate: bool, in_c: bool) -> tuple[Any, Any, Any]:
@@ -258,6 +271,6 @@ def _undo_alpha_power(w: Any, c: Any) -> Any:
     sign = np.where(c < 0, -1.0, 1.0)
     size, w = np.maximum(np.abs(c), 1e-20), sign * w
     log_mass = np.log(-np.expm1(-size))
-    log_cf = convert(size + log_mass - softplus(-w), Scale.W, Scale.U)
-    log_cs = convert(log_mass - np.logaddexp(w, -size), Scale.W, Scale.U)
+    log_cf = convert(size + log_mass - softplus(-w), Scale.LOGIT, Scale.CLOGLOG)
+    log_cs = convert(log_mass - np.logaddexp(w, -size), Scale.LOGIT, Scale.CLOGLOG)
     return sign * (log_cf - log_cs)

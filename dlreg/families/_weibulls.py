@@ -9,13 +9,13 @@ import numpy as np
 
 from dlreg._numerics.jets import Number
 from dlreg._numerics.scales import Scale
-from dlreg.families._family import Landmarks, Values
+from dlreg.families._family import DataScale, Values
 from dlreg.families._law import Times
-from dlreg.families._parameters import POWER, NonNegative, Positive, Probability, Reach
+from dlreg.families._parameters import POWER, NonNegative, Positive, Probability, SearchBounds
 from dlreg.families._pieces import Baseline, SimplerBaseline
 
 # The power in one of two competing hazards, which can become a step at either end of the data.
-_COMPETING_POWER = Reach(-24.0, 22.0, is_power=True)
+_COMPETING_POWER = SearchBounds(-24.0, 22.0, is_power=True)
 
 
 def _rate_of(log_factor: Any, power: Any) -> Any:
@@ -34,13 +34,13 @@ class Weibull(Baseline):
         The name of the power, or its value: 1 is exponential and 2 is Rayleigh.
     """
 
-    _scale = Scale.U
+    _scale = Scale.CLOGLOG
 
     def __init__(self, p: str = "p", alpha: str | float = "alpha") -> None:
         self.parameters = (Probability(p, "scale"),)
         self._alpha = None if isinstance(alpha, str) else float(alpha)
         if isinstance(alpha, str):
-            self.parameters += (Positive(alpha, reach=POWER),)
+            self.parameters += (Positive(alpha, search_bounds=POWER),)
 
     def _power(self, *others: Number) -> Number:
         return np.exp(others[0]) if others else self._alpha
@@ -73,7 +73,7 @@ class Exponential(Baseline):
         The name of the rate.
     """
 
-    _scale = Scale.U
+    _scale = Scale.CLOGLOG
     _degree = 1.0
 
     def __init__(self, beta: str = "beta") -> None:
@@ -115,11 +115,11 @@ class ScaledWeibull(Baseline):
         The names of the scale and the power.
     """
 
-    _scale = Scale.U
+    _scale = Scale.CLOGLOG
     _sign = 1.0
 
     def __init__(self, sigma: str = "sigma", alpha: str = "alpha") -> None:
-        self.parameters = (Positive(sigma), Positive(alpha, reach=POWER))
+        self.parameters = (Positive(sigma), Positive(alpha, search_bounds=POWER))
 
     def _value(self, times: Times, *working: Number) -> Number:
         return (times.log - working[0]) * (self._sign * np.exp(working[1]))
@@ -150,15 +150,15 @@ class InverseWeibull(ScaledWeibull):
         The names of the scale and the power.
     """
 
-    _scale = Scale.V
+    _scale = Scale.LOGLOG
     _sign = -1.0
 
 
 class UnitLogLogistic(Baseline):
     """The baseline S(t) = 1 / (1 + t^c), which has no scale."""
 
-    _scale = Scale.W
-    parameters = (Positive("c", reach=POWER),)
+    _scale = Scale.LOGIT
+    parameters = (Positive("c", search_bounds=POWER),)
 
     def _value(self, times: Times, *working: Number) -> Number:
         return np.exp(working[0]) * times.log
@@ -170,7 +170,7 @@ class UnitLogLogistic(Baseline):
 class _ExtendedWeibull(Baseline):
     """A Weibull baseline with further parameters, in which -log p multiplies a hazard."""
 
-    _scale = Scale.U
+    _scale = Scale.CLOGLOG
 
     def _power(self, *others: Number) -> Number:
         return np.exp(others[0])
@@ -182,7 +182,11 @@ class _ExtendedWeibull(Baseline):
 class LinearPlusWeibull(_ExtendedWeibull):
     """The baseline S(t) = p^(delta t + t^alpha)."""
 
-    parameters = (Probability("p"), Positive("alpha", reach=_COMPETING_POWER), NonNegative("delta"))
+    parameters = (
+        Probability("p"),
+        Positive("alpha", search_bounds=_COMPETING_POWER),
+        NonNegative("delta"),
+    )
 
     def _value(self, times: Times, *working: Number) -> Number:
         log_rate, log_alpha, log_delta = working
@@ -192,9 +196,9 @@ class LinearPlusWeibull(_ExtendedWeibull):
         log_rate, log_alpha, log_delta = working
         return np.exp(log_rate + log_delta) + _rate_of(log_rate, np.exp(log_alpha))
 
-    def _origins(self, landmarks: Landmarks, values: Values) -> Values:
+    def _origins(self, data_scale: DataScale, values: Values) -> Values:
         # The two terms are equal at the largest count.
-        return {"delta": (np.exp(values["alpha"]) - 1) * landmarks.log_largest}
+        return {"delta": (np.exp(values["alpha"]) - 1) * data_scale.log_largest}
 
     def _simpler(self) -> Iterator[SimplerBaseline]:
         yield SimplerBaseline(Weibull(), {"delta": 0.0}, "boundary")
@@ -206,7 +210,11 @@ class LinearPlusWeibull(_ExtendedWeibull):
 class AcceleratingWeibull(_ExtendedWeibull):
     """The baseline S(t) = p^(t^alpha e^(delta t))."""
 
-    parameters = (Probability("p"), Positive("alpha", reach=_COMPETING_POWER), NonNegative("delta"))
+    parameters = (
+        Probability("p"),
+        Positive("alpha", search_bounds=_COMPETING_POWER),
+        NonNegative("delta"),
+    )
 
     def _value(self, times: Times, *working: Number) -> Number:
         log_rate, log_alpha, log_delta = working
@@ -216,8 +224,8 @@ class AcceleratingWeibull(_ExtendedWeibull):
         log_rate, log_alpha, log_delta = working
         return np.where(log_delta > -np.inf, np.inf, _rate_of(log_rate, np.exp(log_alpha)))
 
-    def _origins(self, landmarks: Landmarks, values: Values) -> Values:
-        return {"delta": -landmarks.log_largest}
+    def _origins(self, data_scale: DataScale, values: Values) -> Values:
+        return {"delta": -data_scale.log_largest}
 
     def _simpler(self) -> Iterator[SimplerBaseline]:
         yield SimplerBaseline(Weibull(), {"delta": 0.0}, "boundary")
@@ -228,9 +236,9 @@ class AdditiveWeibull(_ExtendedWeibull):
 
     parameters = (
         Probability("p"),
-        Positive("alpha", reach=_COMPETING_POWER),
+        Positive("alpha", search_bounds=_COMPETING_POWER),
         Probability("p2"),
-        Positive("alpha2", reach=Reach(-24.0, 22.0)),
+        Positive("alpha2", search_bounds=SearchBounds(-24.0, 22.0)),
     )
 
     def _value(self, times: Times, *working: Number) -> Number:
@@ -244,9 +252,9 @@ class AdditiveWeibull(_ExtendedWeibull):
     def _decay_rate(self, *working: Any) -> Any:
         return _rate_of(working[0], np.exp(working[1])) + _rate_of(working[2], np.exp(working[3]))
 
-    def _origins(self, landmarks: Landmarks, values: Values) -> Values:
+    def _origins(self, data_scale: DataScale, values: Values) -> Values:
         # The second cumulative hazard is 1 at the largest count.
-        return {"p2": np.exp(values["alpha2"]) * -landmarks.log_largest}
+        return {"p2": np.exp(values["alpha2"]) * -data_scale.log_largest}
 
     def _relabelled(self, *working: Any) -> Sequence[Any]:
         return working if working[1] <= working[3] else (*working[2:], *working[:2])

@@ -12,9 +12,9 @@ from scipy import stats
 from dlreg._design.design import ArrayDesign
 from dlreg._exceptions import unknown_name
 from dlreg._inference import profile
+from dlreg._inference.checks.frequencies import row_weights
 from dlreg._inference.fit import Fit, check_alpha
-from dlreg._inference.marginal import row_weights
-from dlreg._inference.prediction import rows_for
+from dlreg._inference.prediction.points import rows_for
 from dlreg._numerics.jets import Array
 from dlreg.plots import _canvas as canvas
 from dlreg.plots._canvas import Axes, Figure

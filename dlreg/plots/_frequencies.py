@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dlreg._exceptions import unknown_name
+from dlreg._inference.checks.frequencies import Marginal, Tally, refuse_censored, row_weights
 from dlreg._inference.fit import Fit
-from dlreg._inference.marginal import Marginal, Tally, refuse_censored, row_weights
-from dlreg._inference.replicates import whole_number
+from dlreg._inference.resampling.replicates import whole_number
 from dlreg._numerics.jets import Array
 from dlreg.plots import _canvas as canvas
 from dlreg.plots._canvas import Axes, Figure

@@ -9,10 +9,10 @@ import numpy as np
 from scipy import special
 
 from dlreg._distribution.frozen import Distribution
+from dlreg._inference.checks.frequencies import Marginal
+from dlreg._inference.checks.lifetable import LifeTable
 from dlreg._inference.fit import Fit, check_alpha
-from dlreg._inference.lifetable import LifeTable
-from dlreg._inference.marginal import Marginal
-from dlreg._inference.replicates import whole_number
+from dlreg._inference.resampling.replicates import whole_number
 from dlreg._numerics.jets import Array
 from dlreg.plots import _canvas as canvas
 from dlreg.plots._canvas import Axes, Figure

@@ -5,9 +5,9 @@ from __future__ import annotations
 from functools import partial
 from typing import Any
 
+from dlreg._inference.checks.lifetable import has_life_table
 from dlreg._inference.fit import check_alpha
-from dlreg._inference.lifetable import has_life_table
-from dlreg._inference.replicates import as_generator
+from dlreg._inference.resampling.replicates import as_generator
 from dlreg.plots._canvas import Figure, pyplot
 from dlreg.plots._frequencies import frequencies, rootogram
 from dlreg.plots._inputs import fit_of

@@ -8,10 +8,10 @@ import numpy as np
 from scipy import special, stats
 
 from dlreg._exceptions import unknown_name
+from dlreg._inference.checks.frequencies import Marginal, even_picks, row_weights
+from dlreg._inference.checks.residuals import log_tails_at_ends, quantile_residuals
 from dlreg._inference.fit import Fit, check_alpha
-from dlreg._inference.marginal import Marginal, even_picks, row_weights
-from dlreg._inference.replicates import as_generator, whole_number
-from dlreg._inference.residuals import log_tails_at_ends, quantile_residuals
+from dlreg._inference.resampling.replicates import as_generator, whole_number
 from dlreg._numerics.jets import Array
 from dlreg.plots import _canvas as canvas
 from dlreg.plots._canvas import Axes, Figure

@@ -30,13 +30,13 @@ class _Regression:
         family, values = member.family, member.values
         self.cls = member.cls
         links = make_structure(family, None, member.held, None).links
-        power = family._power(values)
+        power = family.power(values)
         self.truth = np.array([link.from_working(values[n], power) for n, link in links.items()])
         self.exog, self.dist = None, member.dist
-        link = links.get(family._main.name)
+        link = links.get(family.main.name)
         if x is not None and link is not None:
             log_t = np.log(member.dist.median() + 1)
-            here, there = (family._locate(log_t, np.float64(w), values) for w in (0.0, 1.0))
+            here, there = (family.locate(log_t, np.float64(w), values) for w in (0.0, 1.0))
             slope = link.from_working(there, power) - link.from_working(here, power)
             slope = slope if np.isfinite(slope) else 0.0
             self.dist = member.with_main(link.to_working(self.truth[0] + slope * x, power)).dist

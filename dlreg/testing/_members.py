@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from dlreg._distribution.frozen import Distribution
-from dlreg.families._family import Family, Landmarks, Values
+from dlreg.families._family import DataScale, Family, Values
 from dlreg.families._law import Law
 from dlreg.families._parameters import Integer
 
-_LANDMARKS = Landmarks(np.log(8.0), 0.0, np.log(30.0), np.log(10.0))
+_LANDMARKS = DataScale(np.log(8.0), 0.0, np.log(30.0), np.log(10.0))
 _END_OF_SUPPORT = 25.0
 
 
@@ -34,7 +34,7 @@ class Member:
 
     @cached_property
     def natural(self) -> dict[str, float]:
-        return {p.name: float(p._to_natural(self.values[p.name])) for p in self.family.parameters}
+        return {p.name: float(p.to_natural(self.values[p.name])) for p in self.family.parameters}
 
     @property
     def held(self) -> dict[str, float]:
@@ -47,14 +47,14 @@ class Member:
 
     @cached_property
     def law(self) -> Law:
-        return self.family._bind(self.values)
+        return self.family.bind(self.values)
 
     @cached_property
     def dist(self) -> Distribution:
         return Distribution(self.law)
 
     def with_main(self, working: Any) -> Member:
-        return replace(self, values={**self.values, self.family._main.name: working})
+        return replace(self, values={**self.values, self.family.main.name: working})
 
     def __str__(self) -> str:
         settings = ", ".join(f"{name}={value:.8g}" for name, value in self.natural.items())
@@ -69,7 +69,7 @@ def given_member(cls: Any, params: Any) -> Member:
             f"not {params!r}."
         )
     cls.dist(**params)  # refuses wrong names and values
-    return Member(cls, {p.name: p._checked(params[p.name]) for p in cls.family.parameters})
+    return Member(cls, {p.name: p.checked(params[p.name]) for p in cls.family.parameters})
 
 
 def plain_member(cls: Any) -> Member:
@@ -91,16 +91,16 @@ def typical_members(plain: Member, rng: np.random.Generator) -> list[Member]:
 
 def _centred(plain: Member, positions: Any) -> Member:
     family, values = plain.family, dict(plain.values)
-    if family._has_joint_range:
+    if family.has_joint_range:
         positions = -np.abs(positions)  # the range reaches down from the origins
     for parameter, position in zip(family.parameters, positions, strict=True):
         if not isinstance(parameter, Integer):
             values[parameter.name] = position
-    for name, origin in family._origins(_LANDMARKS, values).items():
+    for name, origin in family.origins(_LANDMARKS, values).items():
         values[name] = values[name] + origin
     member = replace(plain, values=values)
-    if isinstance(family._main, Integer):
+    if isinstance(family.main, Integer):
         return member
-    main = family._locate(np.float64(_LANDMARKS.log_centre), np.float64(0.0), values)
+    main = family.locate(np.float64(_LANDMARKS.log_centre), np.float64(0.0), values)
     # Where no value gives that median, the checks of the survival function will say why.
     return member.with_main(np.float64(main)) if np.abs(main) < 100 else member

@@ -22,7 +22,7 @@ _TO_SURVIVAL = {"cumhaz": lambda x: np.exp(-x), "survival": lambda x: x, "cdf": 
 
 def check_main_parameter(member: Member) -> None:
     """Check that the parameter which covariates drive does something."""
-    main = member.family._main.name
+    main = member.family.main.name
     if main in member.held:
         return
     times = np.unique(np.floor(_TIMES[_TIMES >= 1]))

@@ -87,5 +87,5 @@ def test_masses_keep_their_digits_just_before_a_sharp_second_hazard():
 
         expected = [float(mp.log(survival(y) - survival(y + 1))) for y in counts]
     with np.errstate(all="ignore"):
-        found = CATALOGUE["DAW"].family._bind(working).log_mass(counts)
+        found = CATALOGUE["DAW"].family.bind(working).log_mass(counts)
     assert_allclose(found, expected, rtol=0, atol=1e-7)

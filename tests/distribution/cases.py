@@ -59,7 +59,7 @@ def working_law(name, order=0, **working):
         key: variable(np.asarray(value, dtype=float)[()], index, order)
         for index, (key, value) in enumerate(working.items())
     }
-    return getattr(dlreg, name).family._bind(values)
+    return getattr(dlreg, name).family.bind(values)
 
 
 def assert_derivatives(function, point, step=1e-4, rtol=1e-5):

@@ -160,7 +160,7 @@ def test_rows_with_missing_parameters_give_nan(name):
     alone = cases.member(name)
     main = getattr(dlreg, name).family.parameters[0].name
     values = {**alone._law.values, main: alone._law.values[main] + np.array([0, np.nan])}
-    d = Distribution(alone._law.family._bind(values))
+    d = Distribution(alone._law.family.bind(values))
     calls = [(method, (k,)) for method in [*AT_COUNTS, *HAZARDS, "moment"] for k in (0, 2)]
     calls += [(method, (q,)) for method in ("ppf", "isf") for q in (0, 0.3, 1)]
     calls += [(method, ()) for method in ("mean", "std", "median", "mode", "entropy", "expect")]

@@ -146,7 +146,7 @@ LAWS = {
     "tight": lambda n, a, b, c: working_law("EDW", n, p=a - 60, alpha=b + 2.5, gamma=c),
     "power": lambda n, a, b, c: working_law("DIW", n, sigma=a, alpha=b + 0.7),
     "counts": lambda n, a, b, c: working_law("NB", n, mu=a + 2, alpha=b),
-    "bounded": lambda n, a, b, c: dlreg.MOU.family._bind({"theta": variable(a, 0, n), "a": 500.0}),
+    "bounded": lambda n, a, b, c: dlreg.MOU.family.bind({"theta": variable(a, 0, n), "a": 500.0}),
     "hurdle": lambda n, a, b, c: Hurdle(working_law("DW", n, p=a - 3, alpha=b), variable(c, 2, n)),
     "inflated": lambda n, a, b, c: Inflated(working_law("DW", p=-3, alpha=0), variable(c, 2, n)),
     "truncated": lambda n, a, b, c: Truncated(working_law("DW", n, p=a - 5, alpha=b), 2.0, 90.0),

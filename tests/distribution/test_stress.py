@@ -27,7 +27,7 @@ def test_jets_of_both_laws():
     def probability(order, a, b, c):
         stress = cases.working_law("DW", order, p=a, alpha=b)
         values = {"sigma": variable(c, 2, order), "alpha": -1.0}
-        return withstand_probability(stress, dlreg.DIW.family._bind(values))
+        return withstand_probability(stress, dlreg.DIW.family.bind(values))
 
     cases.assert_derivatives(probability, [-2, -0.5, 1])
 

@@ -20,8 +20,8 @@ def _quiet_numpy():
 
 
 def law(family, *working, exposure=None):
-    names = [p.name for p in family._slots]
-    return family._bind(dict(zip(names, working, strict=True)), exposure)
+    names = [p.name for p in family.slots]
+    return family.bind(dict(zip(names, working, strict=True)), exposure)
 
 
 def exact_log_mass(y, log_mu, log_alpha=None):
@@ -134,7 +134,7 @@ def test_parameters_broadcast_against_cells(family, point, main, other):
     ],
 )
 def test_tails_at_real_counts_and_at_the_ends(name, family, natural):
-    bound = law(family, *(p._checked(natural[p.name]) for p in family.parameters))
+    bound = law(family, *(p.checked(natural[p.name]) for p in family.parameters))
     y = [1.0, 2.5, 30.25, 5000.0]
     with mp.workdps(40):
         above = [oracle.reliability(name, x, **natural) for x in y]
@@ -175,14 +175,14 @@ def test_first_guesses_of_quantiles_are_within_two_counts():
 def test_locate_suits_the_quantile(family, point, t, q):
     landmark = np.log(t), special.logit(q)
     others = {"alpha": -0.5, "theta": np.log(0.2 / t)}
-    bound = family._bind({**others, family._main.name: family._locate(*landmark, others)})
+    bound = family.bind({**others, family.main.name: family.locate(*landmark, others)})
     assert abs(np.exp(bound.log_cdf(t)) - q) < 0.08
 
 
 @pytest.mark.parametrize("family", [NB, DL])
 def test_reductions_are_the_same_law(family):
     y = np.array([0.0, 1.0, 9.0, 80.0])
-    reductions = list(family._reductions())
+    reductions = list(family.reductions())
     assert [r.kind for r in reductions] == ["boundary", "interior"]
     for reduction in reductions:
         lifted = (-0.7, -np.inf) if reduction.lift is None else reduction.lift(-0.7)
@@ -208,12 +208,12 @@ def test_lindley_mass_at_zero_is_accurate_near_the_edge():
 
 def test_lindley_outside_its_range():
     p, theta = DL.parameters
-    values = {"p": p._checked([0.6, 0.6, 0.75, 0.6]), "theta": theta._checked([1, 2, 0.5, 2.001])}
+    values = {"p": p.checked([0.6, 0.6, 0.75, 0.6]), "theta": theta.checked([1, 2, 0.5, 2.001])}
     cells = Cells(np.array([[0.0], [3], [2], [0]]), np.array([[1.0], [4], [np.inf], [np.inf]]))
-    impossible = np.isnan(DL._bind(values).log_prob(cells))
+    impossible = np.isnan(DL.bind(values).log_prob(cells))
     assert impossible.tolist() == [[False, False, False, True]] * 4
     with pytest.raises(ValueError, match=r"p = 0.6 and theta = 2.001 give a negative.*at most 2\."):
-        DL._check_joint_range(values)
-    DL._check_joint_range({name: x[:3] for name, x in values.items()})
+        DL.check_joint_range(values)
+    DL.check_joint_range({name: x[:3] for name, x in values.items()})
     with pytest.raises(ValueError, match="takes no exposure"):
-        DL._bind(values, 2.0)
+        DL.bind(values, 2.0)

@@ -17,7 +17,7 @@ def _quiet_numpy():
 
 
 def law(log_beta, log_alpha, family=DG):
-    return family._bind({"beta": log_beta, "alpha": log_alpha})
+    return family.bind({"beta": log_beta, "alpha": log_alpha})
 
 
 def exact_log_mass(y, log_beta, log_alpha):
@@ -57,15 +57,15 @@ def test_quantiles_match_scipy():
 
 def test_locate_keeps_the_median():
     log_alpha = np.linspace(-20, 20, 41)
-    log_beta = DG._locate(np.log(30.0), 0.0, {"alpha": log_alpha})
+    log_beta = DG.locate(np.log(30.0), 0.0, {"alpha": log_alpha})
     assert_close(np.exp(law(log_beta, log_alpha).log_cdf(30.0)), 0.5, 0.003)
 
 
 def test_shape_one_is_the_geometric():
-    (reduction,) = DG._reductions()
+    (reduction,) = DG.reductions()
     y = np.array([0.0, 3.0, 200.0])
     assert reduction.held == {"alpha": 1.0}
-    geometric = reduction.family._bind({"beta": -1.0})
+    geometric = reduction.family.bind({"beta": -1.0})
     assert_close(law(-1.0, 0.0).log_mass(y), geometric.log_mass(y), 1e-13)
 
 

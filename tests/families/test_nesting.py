@@ -58,9 +58,9 @@ def contents(family):
 
 
 def log_pmf(family, working):
-    values = {p.name: np.float64(x) for p, x in zip(family._slots, working, strict=True)}
+    values = {p.name: np.float64(x) for p, x in zip(family.slots, working, strict=True)}
     with np.errstate(all="ignore"):
-        return family._bind(values).log_mass(np.arange(6.0))
+        return family.bind(values).log_mass(np.arange(6.0))
 
 
 @pytest.mark.parametrize("name", CATALOGUE)
@@ -72,7 +72,7 @@ def test_the_graph_is_the_published_one(name):
 def test_every_lift_keeps_the_law(name):
     family, rng = CATALOGUE[name].family, np.random.default_rng(1)
     for route in _nesting.routes(family):
-        slots = route.bottom._slots
+        slots = route.bottom.slots
         working = [9.0 if isinstance(p, Integer) else rng.uniform(-0.4, 0.4) for p in slots]
         expected = log_pmf(route.bottom, working)
         assert np.isfinite(expected).all()
@@ -95,7 +95,7 @@ def test_every_lift_keeps_the_law(name):
 def test_fixed_values_settle_on_a_smaller_family(name, fixed, expected):
     route = _nesting.settled(CATALOGUE[name].family, fixed)
     assert _nesting.named(route.bottom)[0] == expected
-    working = [0.3, -0.2, 0.1][: len(route.bottom._slots)]
+    working = [0.3, -0.2, 0.1][: len(route.bottom.slots)]
     np.testing.assert_allclose(route.lower(route.lift(working)), working)
 
 

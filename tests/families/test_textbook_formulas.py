@@ -21,8 +21,8 @@ from dlreg.families import (
     ScaledWeibull,
     Transmuted,
 )
-from dlreg.families._formulas import Term
-from dlreg.families._splits import Split, split_time
+from dlreg.families._userformula.formulas import LogNumber
+from dlreg.families._userformula.splits import Split, split_time
 from dlreg.testing import check_family
 from tests.families.test_user_families import RATE, SCALE, Lomax, declare, random_formula
 from tests.numerics.precise import parts_of
@@ -110,7 +110,9 @@ def test_splitting_a_formula_changes_neither_its_value_nor_its_derivatives():
         a, b, c = (variable(rng.uniform(-1, 1, 5), index) for index in (1, 2, 3))
         log_t = variable(rng.uniform(-9, 3, 5), 0)
         with np.errstate(all="ignore"):
-            split = formula([split_time(log_t), Term(a, True), split_time(log_t * b), Term(c)])
+            split = formula(
+                [split_time(log_t), LogNumber(a, True), split_time(log_t * b), LogNumber(c)]
+            )
             if type(split) is not Split or type(split.number) is not Jet:
                 continue
             plain = parts_of(formula([np.exp(log_t), np.exp(a), np.exp(log_t * b), c]), 4)

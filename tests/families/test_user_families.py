@@ -27,7 +27,7 @@ from dlreg.families import (
     Probability,
     Real,
 )
-from dlreg.families._formulas import Term, number_of
+from dlreg.families._userformula.formulas import LogNumber, number_of
 from dlreg.testing import check_family
 from tests.numerics.precise import parts_of
 
@@ -432,7 +432,12 @@ def test_rewriting_a_formula_changes_neither_its_value_nor_its_derivatives():
     for _ in range(1500):
         formula = random_formula(rng, rng.integers(1, 5))
         a, b, c, d = (variable(rng.uniform(-1, 1, 5), index) for index in range(4))
-        terms = Term(a, True), Term(b, True), Term(-np.exp(c), True, -1.0), Term(d)
+        terms = (
+            LogNumber(a, True),
+            LogNumber(b, True),
+            LogNumber(-np.exp(c), True, -1.0),
+            LogNumber(d),
+        )
         with np.errstate(all="ignore"):
             plain = parts_of(formula([np.exp(a), np.exp(b), np.exp(-np.exp(c)), d]), 4)
             rewritten = parts_of(number_of(formula(terms)), 4)

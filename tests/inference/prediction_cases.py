@@ -96,7 +96,7 @@ def stand_in(case):
 def numerical_se(results, function, step=1e-5):
     """Difference a function of the results along directions that span the covariance."""
     fit, slopes = results._fit, []
-    for direction in fit.estimate.root.T:
+    for direction in fit.estimate.cov_factor.T:
         values = []
         for sign in (1, -1):
             moved = copy.copy(results._results)
@@ -107,5 +107,5 @@ def numerical_se(results, function, step=1e-5):
         with np.errstate(invalid="ignore"):
             slopes.append((values[0] - values[1]) / (2 * step))
     slopes = np.array(slopes)
-    middle = np.eye(len(slopes)) if fit.covariance.middle is None else fit.covariance.middle
+    middle = np.eye(len(slopes)) if fit.covariance.meat is None else fit.covariance.meat
     return np.sqrt(np.einsum("in,ij,jn->n", slopes, middle, slopes))

@@ -5,9 +5,9 @@ import pytest
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import dlreg
-from dlreg._estimation.refit import refit
-from dlreg._inference import replicates
-from dlreg._inference.bootstrap import BootstrapResults
+from dlreg._inference.resampling import replicates
+from dlreg._inference.resampling.bootstrap import BootstrapResults
+from dlreg._optimize.refit import refit
 
 
 @pytest.fixture(scope="module")
@@ -161,7 +161,7 @@ def test_parametric_failures_are_not_blamed_on_levels(fit, monkeypatch):
         refits.failed[0], refits.params[0] = True, np.nan
         return refits
 
-    monkeypatch.setattr("dlreg._inference.bootstrap.refit", fail_first)
+    monkeypatch.setattr("dlreg._inference.resampling.bootstrap.refit", fail_first)
     with pytest.warns(ConvergenceWarning, match="In 1, the search reached no maximum"):
         fit.bootstrap(5, kind="parametric", rng=0)
 

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import dlreg
-from dlreg._inference import sandwich
+from dlreg._inference.covariance import sandwich
 from dlreg._models import base
 from dlreg._models.catalogue import CATALOGUE
 from tests.data.plants import separated_table, table

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import dlreg
-from dlreg._inference import calibration
+from dlreg._inference.resampling import calibration
 from tests.inference.checked_fits import (
     CENSORED,
     EXACT,

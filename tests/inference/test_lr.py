@@ -9,7 +9,7 @@ from scipy import stats
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import dlreg
-from dlreg._inference import lr
+from dlreg._inference.comparison import lr
 
 pytestmark = pytest.mark.filterwarnings("ignore::dlreg.BoundaryWarning")
 

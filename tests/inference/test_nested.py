@@ -6,7 +6,7 @@ import pytest
 from statsmodels.genmod.families import links
 
 import dlreg
-from dlreg._inference.nested import nesting_of
+from dlreg._inference.comparison.nested import nesting_of
 from dlreg._models.catalogue import CATALOGUE
 from dlreg.families import Discretized, Exponential, ScaledWeibull
 

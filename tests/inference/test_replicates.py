@@ -2,7 +2,7 @@ import joblib
 import numpy as np
 import pytest
 
-from dlreg._inference import replicates
+from dlreg._inference.resampling import replicates
 
 
 def uniforms(generator, count):

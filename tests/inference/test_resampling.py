@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import dlreg
-from dlreg._estimation.problem import Observations
-from dlreg._inference.resampling import ResampledRows, RightCensoring, simulated_counts
+from dlreg._inference.resampling.draws import ResampledRows, RightCensoring, simulated_counts
+from dlreg._likelihood.observations import Observations
 
 Y = dlreg.DW.dist(p=0.85, alpha=1.3).rvs(80, random_state=0)
 

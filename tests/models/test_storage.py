@@ -17,8 +17,8 @@ from scipy import stats
 from statsmodels.genmod.families import links
 
 import dlreg
-from dlreg._models import storage
 from dlreg._models.catalogue import CATALOGUE
+from dlreg._models.storage import states as storage
 from dlreg.families import Discretized, Weibull
 from tests.data.plants import LLF, table
 from tests.data.stored.make import FOLDER, NEW_ROWS, numbers

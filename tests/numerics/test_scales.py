@@ -18,23 +18,23 @@ def log1mexp(x):
 
 
 def log_tails(z, scale):
-    if scale is Scale.W:
+    if scale is Scale.LOGIT:
         return -mp.log1p(mp.exp(-z)), -mp.log1p(mp.exp(z))
     tails = log1mexp(-mp.exp(z)), -mp.exp(z)
-    return tails if scale is Scale.U else tails[::-1]
+    return tails if scale is Scale.CLOGLOG else tails[::-1]
 
 
 def converted(z, source, target):
     below, above = log_tails(z, source)
-    if target is Scale.W:
+    if target is Scale.LOGIT:
         return below - above
-    own, other = (above, below) if target is Scale.U else (below, above)
+    own, other = (above, below) if target is Scale.CLOGLOG else (below, above)
     return mp.log(-own) if own else other
 
 
 def between(low, high, scale):
     # V falls with F, so on it an interval has the probability that it has on U.
-    scale = Scale.U if scale is Scale.V else scale
+    scale = Scale.CLOGLOG if scale is Scale.LOGLOG else scale
     start, end = log_tails(low, scale), log_tails(high, scale)
     larger, smaller = (start[1], end[1]) if low > 0 else (end[0], start[0])
     return larger + log1mexp(smaller - larger)
@@ -83,7 +83,7 @@ def test_intervals(scale, width):
         )
 
 
-@pytest.mark.parametrize("scale", [Scale.U, Scale.W])
+@pytest.mark.parametrize("scale", [Scale.CLOGLOG, Scale.LOGIT])
 def test_intervals_with_an_open_end(scale):
     for z in POINTS:
         for side, ends in enumerate([(np.float64(1), None), (None, np.float64(1))]):

@@ -13,7 +13,7 @@ import pandas as pd
 from statsmodels.genmod.families import links
 
 import dlreg
-from dlreg._models.storage import FORMAT
+from dlreg._models.storage.states import FORMAT
 from tests.data.plants import separated_table, table
 
 FOLDER = Path(__file__).parent

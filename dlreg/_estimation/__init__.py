@@ -1,1 +1,0 @@
-"""Likelihoods of weighted intervals, and the search for their maximum."""

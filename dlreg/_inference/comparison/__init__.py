@@ -1,0 +1,1 @@
+"""Tests and rankings of one model against another."""

@@ -1,0 +1,275 @@
+"""The likelihood-ratio test."""
+
+from __future__ import annotations
+
+import textwrap
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import stats
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from dlreg._exceptions import unknown_name, warn
+from dlreg._inference import validity
+from dlreg._inference.comparison.nested import Nesting, nesting_of
+from dlreg._inference.comparison.same_rows import Outcomes, matching_rows
+from dlreg._inference.fit import Fit
+from dlreg._inference.resampling import draws as resampling
+from dlreg._inference.resampling import replicates
+from dlreg._likelihood.estimate import Estimate
+from dlreg._likelihood.problem import Problem
+from dlreg._numerics.jets import Array
+from dlreg._optimize.refit import refit
+
+DEFAULT_NREP = 999
+_METHODS = ("auto", "bootstrap")
+# A statistic below the first is rounding. The search reaches a limit only to within the second.
+_ZERO, _SHORTFALL = 1e-6, 0.02
+_TOLERATED_FAILURES = 0.05
+
+
+@dataclass(frozen=True, repr=False)
+class LRTestResult:
+    """A likelihood-ratio test.
+
+    Attributes
+    ----------
+    statistic : float
+        Twice the gain in log-likelihood.
+    df : int
+        How many more parameters the larger model has.
+    pvalue : float
+    method : {"chi2", "mixture", "bootstrap"}
+        Where the p-value comes from. The mixture has equal parts of the chi-square laws with
+        df - 1 and df degrees of freedom.
+    null, alternative : str
+        The smaller model and the larger.
+    nrep, n_failed, n_limit : int
+        The bootstrap's replicates, those left out because a refit failed, and those kept in
+        which a refit ended at a limit.
+    notes : tuple of str
+        What else a reader of the test should know.
+    """
+
+    statistic: float
+    df: int
+    pvalue: float
+    method: str
+    null: str
+    alternative: str
+    nrep: int = 0
+    n_failed: int = 0
+    n_limit: int = 0
+    notes: tuple[str, ...] = ()
+
+    def __repr__(self) -> str:
+        laws = {
+            "chi2": "chi-square",
+            "mixture": f"50:50 mixture of chi-square with {self.df - 1} and {self.df} df",
+            "bootstrap": "parametric bootstrap",
+        }
+        lines = [
+            "Likelihood-ratio test",
+            f"  null:         {self.null}",
+            f"  alternative:  {self.alternative}",
+            f"  statistic {self.statistic:.4f} on {self.df} df, p-value {self.pvalue:.4g} "
+            f"({laws.get(self.method, self.method)})",
+        ]
+        return "\n".join(lines + [textwrap.indent(textwrap.fill(n, 86), "  ") for n in self.notes])
+
+
+class Candidate(NamedTuple):
+    """One side of a test. Both sides have the same rows in one order, none of weight zero."""
+
+    name: str
+    problem: Problem
+    estimate: Estimate
+
+    @classmethod
+    def of(cls, fit: Fit, rows: Array, name: str) -> Candidate:
+        is_whole = np.array_equal(rows, np.arange(len(fit.problem.observations)))
+        return cls(name, fit.problem if is_whole else fit.problem.take(rows), fit.estimate)
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """The options of a bootstrap."""
+
+    nrep: int = DEFAULT_NREP
+    rng: Any = None
+    n_jobs: int | None = None
+    progress: bool | None = None
+
+
+def describe(fit: Fit) -> str:
+    """Name a model by its family, formulas, fixed values and zero part."""
+    structure, formulas = fit.structure, fit.design.formulas
+    parts = []
+    for name, columns in fit.design.columns.items():
+        if name == structure.main:
+            formula = fit.sample.formula
+            parts.append(formula or f"{len(columns)} column{'s' * (len(columns) != 1)}")
+        elif structure.is_part(name) or columns != ["Intercept"]:
+            parts.append(f"{name} {formulas[name] if formulas else '~ ' + ' + '.join(columns)}")
+    parts += [f"{name} = {value:g}" for name, value in structure.fixed.items()]
+    return f"{fit.name}({', '.join(parts)})"
+
+
+def paired(a: Fit, b: Fit) -> tuple[Candidate, Candidate]:
+    """Put two fits on the same rows, the one with fewer parameters first."""
+    if b.parameter_count < a.parameter_count:
+        a, b = b, a
+    own, names = Outcomes.of_fit(a), (describe(a), describe(b))
+    rows = matching_rows(own, Outcomes.of_fit(b), names)
+    return Candidate.of(a, own.positions, names[0]), Candidate.of(b, rows, names[1])
+
+
+def lr_test(
+    a: Fit,
+    b: Fit,
+    *,
+    method: str = "auto",
+    nrep: int = DEFAULT_NREP,
+    rng: Any = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    check_nested: bool = True,
+) -> LRTestResult:
+    """Test the smaller of two fits against the larger."""
+    if method not in _METHODS:
+        raise ValueError(unknown_name("method", method, _METHODS))
+    simulation = Simulation(replicates.whole_number(nrep, "nrep"), rng, n_jobs, progress)
+    validity.require("lr", a, b)
+    small, large = paired(a, b)
+    nesting = nesting_of(small.problem, large.problem, small.estimate)
+    if a.parameter_count == b.parameter_count:
+        raise ValueError(_no_degrees_of_freedom(small, large, nesting))
+    if nesting.obstacle is not None and check_nested:
+        raise ValueError(
+            f"{small.name} is not nested in {large.name}: {nesting.obstacle}. Compare them with "
+            "vuong_test, or by AIC with compare. If you know that they are nested, as a family of "
+            "your own may be, pass check_nested=False."
+        )
+    validity.check("lr", a, b)
+    simulates = method == "bootstrap" or nesting.kind == "unidentified"
+    result = ratio_test(small, large, nesting, simulation if simulates else None)
+    if small.estimate.boundary is not None and not simulates:
+        warn(
+            f"The null model {small.name} is at a limit, so the p-value is only a rough guide. "
+            "Use method='bootstrap', or test the models that the limit leads to."
+        )
+    return result
+
+
+def _no_degrees_of_freedom(a: Candidate, b: Candidate, nesting: Nesting) -> str:
+    if nesting.obstacle is None and nesting_of(b.problem, a.problem, b.estimate).obstacle is None:
+        return f"{a.name} and {b.name} are the same model, so there is nothing to test."
+    return (
+        f"{a.name} and {b.name} are not nested: they have equally many parameters. Compare them "
+        "with vuong_test, or by AIC with compare."
+    )
+
+
+def ratio_test(
+    small: Candidate, large: Candidate, nesting: Nesting, simulation: Simulation | None
+) -> LRTestResult:
+    """Test by simulation if that is given. Otherwise an unidentified null has no p-value."""
+    statistic = float(_statistic(small.estimate.llf, large.estimate.llf))
+    df = large.problem.parameter_count - small.problem.parameter_count
+    notes = _remarks(small, large, nesting, statistic)
+    result = LRTestResult(statistic, df, np.nan, "none", small.name, large.name, notes=notes)
+    if simulation is not None:
+        result = replace(result, method="bootstrap")
+        return _bootstrapped(result, small, large, simulation) if statistic >= 0 else result
+    if nesting.kind == "unidentified":
+        return result
+    is_edge = nesting.kind == "boundary"
+    # With no degrees of freedom, the chi-square law is all at zero.
+    tails = [stats.chi2.sf(statistic, d) if d else statistic == 0 for d in (df, df - is_edge)]
+    pvalue = float(np.mean(tails)) if statistic >= 0 else np.nan
+    return replace(result, pvalue=pvalue, method="mixture" if is_edge else "chi2")
+
+
+def _statistic(small_llf: Any, large_llf: Any) -> Array:
+    gain = 2 * (large_llf - small_llf)
+    return np.where((gain > -_SHORTFALL) & (gain < _ZERO), 0.0, gain)
+
+
+def _remarks(
+    small: Candidate, large: Candidate, nesting: Nesting, statistic: float
+) -> tuple[str, ...]:
+    """List what qualifies a test, and warn of whatever makes it wrong."""
+    faults = [
+        f"{side.name} did not converge, so the statistic is not reliable. Refit it with fit()."
+        for side in (small, large)
+        if not side.estimate.converged
+    ]
+    if statistic < 0:
+        cause = (
+            "Its fit missed the maximum. Refit it, without start_params if it had any."
+            if nesting.obstacle is None
+            else "The models are not nested."
+        )
+        faults.append(
+            f"{large.name} has a log-likelihood {-statistic / 2:.3g} below that of the smaller "
+            f"{small.name}, so there is no p-value. {cause}"
+        )
+    for fault in faults:
+        warn(fault, ConvergenceWarning)
+    notes = []
+    if nesting.reason is not None:
+        verdict = "Only the bootstrap is valid" if nesting.kind == "unidentified" else None
+        notes.append(f"{verdict or 'This is a boundary test'}: {nesting.reason}.")
+    if small.estimate.boundary is not None:
+        notes.append("The null model is at a limit, where chi-square laws are only a rough guide.")
+    if large.estimate.boundary is not None and statistic > 0:
+        notes.append("The alternative is at a limit, so the statistic uses its supremum.")
+    return (*faults, *notes)
+
+
+def _bootstrapped(
+    result: LRTestResult, small: Candidate, large: Candidate, simulation: Simulation
+) -> LRTestResult:
+    problem = resampling.expanded(small.problem)
+    rows = problem.observations
+    censoring = resampling.RightCensoring.of(rows) if rows.is_censored else None
+    source = resampling.SimulatedCounts(problem, small.estimate, censoring)
+    parts = replicates.run(
+        partial(_replicate, source, large._replace(problem=resampling.expanded(large.problem))),
+        simulation.nrep,
+        rng=simulation.rng,
+        n_jobs=simulation.n_jobs,
+        progress=simulation.progress,
+        description="LR bootstrap",
+        chunk_size=resampling.chunk_size(problem, 25),
+    )
+    statistics, at_limit = map(np.concatenate, zip(*parts, strict=True))
+    # A failed refit gives NaN, and one that missed its maximum a negative statistic.
+    valid = statistics >= 0
+    nrep, kept, n_limit = len(valid), int(valid.sum()), int((at_limit & valid).sum())
+    as_large = np.count_nonzero(statistics >= max(result.statistic - _ZERO, 0.0))
+    report = (
+        f"Of {nrep} replicates, {nrep - kept} failed and are left out, and {n_limit} ended at a "
+        "limit and are kept."
+    )
+    if nrep - kept > _TOLERATED_FAILURES * nrep:
+        warn(f"{report} So many failures may bias the p-value.", ConvergenceWarning)
+    return replace(
+        result,
+        pvalue=float((1 + as_large) / (1 + kept)) if kept else np.nan,
+        nrep=nrep,
+        n_failed=nrep - kept,
+        n_limit=n_limit,
+        notes=(*result.notes, report),
+    )
+
+
+def _replicate(
+    source: resampling.SimulatedCounts, large: Candidate, generator: np.random.Generator, count: int
+) -> tuple[Array, Array]:
+    counts = source.draw(generator, count)
+    null = refit(source.problem, source.estimate, counts)
+    alternative = refit(large.problem, large.estimate, counts)
+    return _statistic(null.llf, alternative.llf), null.at_limit | alternative.at_limit

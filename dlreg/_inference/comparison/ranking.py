@@ -1,0 +1,228 @@
+"""Comparisons that need no nesting: information criteria, and Vuong's test."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from dlreg._exceptions import unknown_name, warn
+from dlreg._inference import validity
+from dlreg._inference.comparison import lr
+from dlreg._inference.comparison.nested import nesting_of
+from dlreg._inference.comparison.same_rows import (
+    Outcomes,
+    RowCovariates,
+    check_same_order,
+    matching_rows,
+)
+from dlreg._inference.fit import DataRemovedError, Fit
+from dlreg._likelihood.evaluation import row_log_likelihoods
+from dlreg._likelihood.observations import Observations
+from dlreg._numerics.jets import Array
+
+_UNCONVERGED = "The fit did not converge."
+# Fits whose rows' log-likelihoods differ by less than this are one law, to the search's accuracy.
+_INDISTINCT = 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class Entry:
+    """What a comparison reads from a fit, whether of dlreg or of statsmodels."""
+
+    name: str
+    description: str
+    llf: float
+    k: int
+    outcomes: Outcomes
+    row_terms: Callable[[], Array]
+    covariates: Callable[[], RowCovariates]
+    converged: bool
+    fit: Fit | None = None
+    remarks: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, result: Any) -> Entry:
+        fit = getattr(result, "_fit", None)
+        if not isinstance(fit, Fit):
+            return _foreign(result)
+        validity.require("criteria", fit)
+        estimate = fit.estimate
+        return cls(
+            fit.name,
+            lr.describe(fit),
+            estimate.llf,
+            fit.parameter_count,
+            Outcomes.of_fit(fit),
+            lambda: row_log_likelihoods(fit.problem, estimate.params, estimate.integer),
+            lambda: RowCovariates.of_fit(fit),
+            estimate.converged,
+            fit,
+        )
+
+    @property
+    def note(self) -> str:
+        limit = None if self.fit is None else self.fit.estimate.boundary
+        return " ".join(
+            filter(None, [None if self.converged else _UNCONVERGED, limit, *self.remarks])
+        )
+
+
+def _foreign(result: Any) -> Entry:
+    """Read the results of a statsmodels count model."""
+    from statsmodels.discrete.discrete_model import CountModel
+    from statsmodels.genmod import families
+    from statsmodels.genmod.generalized_estimating_equations import GEE
+    from statsmodels.genmod.generalized_linear_model import GLM
+
+    model: Any = getattr(result, "model", None)
+    name, is_glm = type(model).__name__, isinstance(model, GLM) and not isinstance(model, GEE)
+    if is_glm:
+        name = f"{name} {type(model.family).__name__}"
+        is_count = isinstance(model.family, families.Poisson | families.NegativeBinomial)
+    else:
+        is_count = isinstance(model, CountModel)
+    if not is_count:
+        raise TypeError(
+            f"{type(result).__name__ if model is None else name} has no likelihood of counts to "
+            "compare. Give fitted results of dlreg, of statsmodels' count models, or of a Poisson "
+            "or negative binomial GLM."
+        )
+    if model.endog is None:
+        raise DataRemovedError(f"The rows of {name} are gone, after remove_data(). Fit it again.")
+    if is_glm and (model.var_weights != 1).any():
+        raise ValueError(f"{name} has var_weights, so no likelihood of counts. Use freq_weights.")
+    y, params = np.asarray(model.endog, dtype=float), np.asarray(result.params)
+    weights = np.asarray(model.freq_weights, dtype=float) if is_glm else None
+
+    def row_terms() -> Array:
+        if is_glm:  # its own llf is divided by any estimated scale
+            return model.family.loglike_obs(y, np.asarray(result.mu), scale=1.0)
+        if not hasattr(model, "loglikeobs"):
+            raise ValueError(f"{name} gives no log-likelihood by row. Fit dlreg's with zero=.")
+        return model.loglikeobs(params)
+
+    def covariates() -> RowCovariates:
+        main_names = model.exog_names[getattr(model, "k_inflate", 0) :]
+        used = dict(zip(main_names, np.transpose(model.exog), strict=False))
+        frame = getattr(model.data, "frame", None)
+        is_whole = isinstance(frame, pd.DataFrame) and frame.index.equals(index)
+        return RowCovariates(used, frame if is_whole else None)
+
+    # As in its own AIC, what a constraint or an L1 penalty holds is not estimated.
+    k = int(getattr(result, "nnz_params", len(params)) - getattr(result, "k_constr", 0))
+    labels = model.data.row_labels
+    index = labels if labels is not None and len(labels) == len(y) else pd.RangeIndex(len(y))
+    first = np.full(len(y), getattr(model, "trunc", -1) + 1.0)
+    formula = getattr(model, "formula", None)
+    report = getattr(result, "mle_retvals", None) or {}
+    return Entry(
+        name,
+        f"statsmodels {name}" + (f"({formula})" if isinstance(formula, str) else ""),
+        float(result.llf if weights is None else weights @ row_terms()),
+        k,
+        Outcomes.of(Observations(y, y + 1, first, weights=weights), index),
+        row_terms,
+        covariates,
+        bool(np.all(report.get("converged", getattr(result, "converged", True)))),
+    )
+
+
+def unique_names(entries: Sequence[Entry]) -> list[str]:
+    """Name fits by their family, by their formulas too if need be, and failing that by number."""
+    families = Counter(entry.name for entry in entries)
+    names = [e.name if families[e.name] == 1 else e.description for e in entries]
+    return [f"{n} [{i}]" if names.count(n) > 1 else n for i, n in enumerate(names, start=1)]
+
+
+def ranking(entries: Mapping[Hashable, Entry | str]) -> pd.DataFrame:
+    """Tabulate fits by AIC. A string stands for a fit that failed, and says why."""
+    fitted = [(str(key), entry) for key, entry in entries.items() if isinstance(entry, Entry)]
+    first_name, first = fitted[0]
+    for name, entry in fitted[1:]:
+        matching_rows(first.outcomes, entry.outcomes, (first_name, name))
+    lines = [
+        (np.nan, np.nan, e) if isinstance(e, str) else (e.llf, e.k, e.note)
+        for e in entries.values()
+    ]
+    table = pd.DataFrame(lines, index=pd.Index(list(entries)), columns=["llf", "k", "note"])
+    nobs, k = first.outcomes.weights.sum(), table["k"]
+    table["aic"] = 2 * k - 2 * table["llf"]
+    table["aicc"] = table["aic"] + (2 * k * (k + 1) / (nobs - k - 1)).mask(k + 1 >= nobs, np.inf)
+    table["bic"] = k * np.log(nobs) - 2 * table["llf"]
+    table["delta_aic"] = table["aic"] - table["aic"].min()
+    support = np.exp(-table["delta_aic"] / 2)
+    table["weight"] = support / support.sum()
+    table["note"] = table.pop("note")
+    if k.isna().any():
+        table["k"] = k.astype("Int64")
+    return table.sort_values("aic", kind="stable")
+
+
+@dataclass(frozen=True, repr=False)
+class VuongTestResult:
+    """Vuong's test of two models that are not nested.
+
+    Attributes
+    ----------
+    statistic : float
+        Standard normal if the two are equally close to the truth. Positive values favour `first`.
+    pvalue : float
+        Two-sided.
+    first, second : str
+        The models.
+    correction : {None, "aic", "bic"}
+    """
+
+    statistic: float
+    pvalue: float
+    first: str
+    second: str
+    correction: str | None = None
+
+    def __repr__(self) -> str:
+        corrected = f", with the {self.correction.upper()} correction" if self.correction else ""
+        return (
+            f"Vuong test{corrected}\n  first:   {self.first}\n  second:  {self.second}\n"
+            f"  statistic {self.statistic:.4f} (positive favours the first), "
+            f"two-sided p-value {self.pvalue:.4g}"
+        )
+
+
+def vuong_test(a: Entry, b: Entry, correction: str | None) -> VuongTestResult:
+    """Test whether the rows' log-likelihood ratios have mean zero."""
+    weights, names = a.outcomes.weights, (a.description, b.description)
+    nobs = weights.sum()
+    penalties = {None: 0.0, "aic": 1.0, "bic": np.log(nobs) / 2}
+    if correction not in penalties:
+        raise ValueError(unknown_name("correction", correction, ["aic", "bic"]))
+    rows = matching_rows(a.outcomes, b.outcomes, names)
+    check_same_order(a.covariates(), b.covariates(), (a.outcomes.positions, rows), names)
+    if a.fit is not None and b.fit is not None:
+        small, large = lr.paired(a.fit, b.fit)
+        if a.k != b.k and not nesting_of(small.problem, large.problem, small.estimate).obstacle:
+            raise ValueError(
+                f"{small.name} is nested in {large.name}, so Vuong's statistic is not normal. "
+                "Use lr_test."
+            )
+    ratios = a.row_terms()[a.outcomes.positions] - b.row_terms()[rows]
+    total = weights @ ratios
+    spread = np.sqrt(weights @ (ratios - total / nobs) ** 2 / (nobs - 1))
+    if spread < _INDISTINCT:
+        raise ValueError(
+            f"{names[0]} and {names[1]} fit the same probabilities, so Vuong's test cannot tell "
+            "them apart. Prefer the one with fewer parameters."
+        )
+    for entry in (a, b):
+        if not entry.converged:
+            message = f"{entry.description} did not converge, so the statistic is not reliable."
+            warn(message, ConvergenceWarning)
+    validity.check("vuong", *(entry.fit for entry in (a, b) if entry.fit is not None))
+    statistic = float((total - penalties[correction] * (a.k - b.k)) / (spread * np.sqrt(nobs)))
+    return VuongTestResult(statistic, float(2 * stats.norm.sf(abs(statistic))), *names, correction)

@@ -1,0 +1,144 @@
+"""Whether two likelihoods are of the same rows, without which they cannot be compared."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dlreg._inference.fit import Fit
+from dlreg._likelihood.observations import Observations
+from dlreg._numerics.jets import Array
+
+# What each line of `Outcomes.facts` is called in a refusal.
+_FACTS = ("responses", "censoring", "truncation", "upper truncation", "weights")
+_SAME_SUBSET = (
+    "Fit both to the same rows. If a covariate has missing values, drop those rows beforehand."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Outcomes:
+    """What a likelihood explains in its rows of positive weight, which lie at `positions`."""
+
+    index: pd.Index
+    positions: Array
+    facts: Array
+
+    @classmethod
+    def of(cls, rows: Observations, index: pd.Index) -> Outcomes:
+        defaults = (rows.first, 0.0), (rows.end, np.inf), (rows.weights, 1.0)
+        options = [np.full(len(rows), usual) if own is None else own for own, usual in defaults]
+        facts = np.array([rows.lower, rows.upper, *options], dtype=float)
+        positions = np.flatnonzero(facts[-1] > 0)
+        return cls(index[positions], positions, facts[:, positions])
+
+    @classmethod
+    def of_fit(cls, fit: Fit) -> Outcomes:
+        return cls.of(fit.problem.observations, fit.sample.index)
+
+    @property
+    def weights(self) -> Array:
+        return self.facts[-1]
+
+    @property
+    def is_numbered(self) -> bool:
+        """Whether the index only counts the rows, and so does not tell which they are."""
+        return self.index.equals(pd.Index(self.positions))
+
+
+def matching_rows(a: Outcomes, b: Outcomes, names: tuple[str, str]) -> Array:
+    """Give the position in `b`'s data of each row of `a`, or raise ValueError with the reason."""
+    opening = f"{names[0]} and {names[1]} were fitted to different rows"
+    if len(a.index) != len(b.index):
+        raise ValueError(f"{opening}: {len(a.index)} against {len(b.index)}. {_SAME_SUBSET}")
+    order = np.arange(len(a.index))
+    if not a.index.equals(b.index):
+        by_label = _order_by_label(a, b)
+        is_unlabelled = a.is_numbered or b.is_numbered
+        if by_label is None and not is_unlabelled:
+            alone = a.index.difference(b.index, sort=False)[:5].tolist()
+            which = f"only {names[0]} has the rows {alone}" if alone else "their indexes differ"
+            raise ValueError(f"{opening}: {which}. {_SAME_SUBSET}")
+        if by_label is not None and (
+            not is_unlabelled or np.array_equal(a.facts, b.facts[:, by_label])
+        ):
+            order = by_label
+    for what, own, other in zip(_FACTS, a.facts, b.facts[:, order], strict=True):
+        if not np.array_equal(own, other):
+            raise ValueError(
+                f"{opening}: they differ in their {what}, first in the rows "
+                f"{a.index[own != other][:5].tolist()}. Fit both to the same rows and response, "
+                "with the same censoring, truncation and weights."
+            )
+    return b.positions[order]
+
+
+@dataclass(frozen=True, eq=False)
+class RowCovariates:
+    """Columns by name: those that a fit uses, and all that its data had."""
+
+    used: Mapping[Hashable, Any]
+    data: pd.DataFrame | None
+
+    @classmethod
+    def of_fit(cls, fit: Fit) -> RowCovariates:
+        sample = fit.sample
+        used: dict[Hashable, Any] = {}
+        for name, columns in sample.design.columns.items():
+            used.update(zip(columns, sample.matrices[name].T, strict=True))
+        for name in ("exposure", "offset"):
+            if getattr(sample, name) is not None:
+                used[name] = getattr(sample, name)
+        if sample.frame is not None:
+            used.update(sample.frame.items())
+        return cls(used, sample.source_frame())
+
+    def get(self, name: Hashable) -> Array | None:
+        """Give the one column of this name, if there is one."""
+        column = self.used.get(name, None if self.data is None else self.data.get(name))
+        return np.asarray(column) if np.ndim(column) == 1 else None
+
+
+def check_same_order(
+    a: RowCovariates, b: RowCovariates, rows: tuple[Array, Array], names: tuple[str, str]
+) -> None:
+    """Refuse to pair `rows` if a covariate shows that the two data are sorted differently."""
+    for name in {**a.used, **b.used}:
+        own, other = a.get(name), b.get(name)
+        if own is not None and other is not None and _is_reordered(own[rows[0]], other[rows[1]]):
+            raise ValueError(
+                f"{names[0]} and {names[1]} have the same values of {name!r} in another order, so "
+                "their rows cannot be paired. Fit both to one frame, or sort without resetting "
+                "the index. If the two columns are different variables, rename one."
+            )
+
+
+def _is_reordered(own: Array, other: Array) -> bool:
+    if own.dtype.kind in "biuf" and other.dtype.kind in "biuf":
+        both = np.array([own, other], dtype=float)
+    else:
+        labels = np.concatenate([own.astype(object), other.astype(object)])
+        both = pd.factorize(labels)[0].reshape(2, -1).astype(float)
+    # A centred column or a spline is rounded differently in another order.
+    rounding = 1e-12 * np.abs(both).max(initial=0.0, where=np.isfinite(both))
+
+    def agree(pair: Array) -> bool:
+        return np.allclose(pair[0], pair[1], rtol=0, atol=rounding, equal_nan=True)
+
+    return not agree(both) and agree(np.sort(both))
+
+
+def _order_by_label(a: Outcomes, b: Outcomes) -> Array | None:
+    """Pair the rows by label, and those that share a label by their facts."""
+    labels = np.concatenate([side.index.to_flat_index().to_numpy(dtype=object) for side in (a, b)])
+    own, other = np.split(pd.factorize(labels)[0], 2)
+    own_rank, other_rank = np.lexsort([*a.facts, own]), np.lexsort([*b.facts, other])
+    if not np.array_equal(own[own_rank], other[other_rank]):
+        return None
+    order = np.empty_like(own_rank)
+    order[own_rank] = other_rank
+    return order

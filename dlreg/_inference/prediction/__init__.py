@@ -1,0 +1,1 @@
+"""Predicted quantities, with their errors and intervals."""

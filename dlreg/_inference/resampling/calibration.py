@@ -1,0 +1,89 @@
+"""The law of a statistic under a fitted model, by a parametric bootstrap that refits."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from dlreg._exceptions import warn
+from dlreg._inference import validity
+from dlreg._inference.fit import Fit
+from dlreg._inference.resampling import replicates
+from dlreg._inference.resampling.draws import SimulatedCounts, chunk_size
+from dlreg._likelihood.estimate import Estimate
+from dlreg._likelihood.problem import Problem
+from dlreg._numerics.jets import Array
+from dlreg._optimize.refit import refit
+
+# It may read an estimate's coefficients and integer only, and gives one or more numbers.
+Statistic = Callable[[Problem, Estimate], Any]
+
+_LARGEST_CHUNK = 50
+_TOLERATED_FAILURES = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class _Task:
+    source: SimulatedCounts
+    statistic: Statistic
+    width: int
+
+    def __call__(self, generator: np.random.Generator, count: int) -> Array:
+        values = np.full((count, self.width), np.nan)
+        problem, near = self.source.problem, self.source.estimate
+        with np.errstate(all="ignore"):
+            drawn = self.source.draw(generator, count)
+            refits = refit(problem, near, drawn)
+            for i in np.flatnonzero(~refits.failed):
+                replicate = problem.observing(**{name: array[i] for name, array in drawn.items()})
+                integer = None if np.isnan(refits.integer[i]) else refits.integer[i]
+                estimate = replace(near, params=refits.params[i], integer=integer)
+                values[i] = self.statistic(replicate, estimate)
+        return values
+
+
+def null_draws(
+    fit: Fit, statistic: Statistic, width: int, nrep: int, description: str, **options: Any
+) -> Array:
+    """Give a row of `width` statistics for each of the `nrep` replicates that could be refitted."""
+    if isinstance(nrep, bool) or not isinstance(nrep, int | np.integer) or nrep < 0:
+        raise ValueError(f"nrep must be a whole number, at least 0, not {nrep!r}.")
+    if nrep == 0:
+        return np.empty((0, width))
+    validity.check("bootstrap test", fit)
+    if not fit.estimate.converged:
+        warn(
+            "The fit did not converge, but the bootstrap's refits do, so its p-values are not "
+            "valid. Fit again without maxiter or start_params."
+        )
+    task = _Task(SimulatedCounts.of(fit), statistic, width)
+    size = chunk_size(task.source.problem, _LARGEST_CHUNK)
+    values = np.vstack(
+        replicates.run(task, nrep, description=description, chunk_size=size, **options)
+    )
+    values = values[~np.isnan(values).any(axis=1)]
+    if nrep - len(values) > _TOLERATED_FAILURES * nrep:
+        warn(
+            f"{nrep - len(values)} of {nrep} bootstrap samples could not be refitted, and the "
+            "p-values rest on the others. Try a model with fewer parameters."
+        )
+    return values
+
+
+def upper_pvalue(observed: float, draws: Array) -> float:
+    """Give the share of the statistics, the observed one among them, that are at least as large."""
+    if not len(draws) or np.isnan(observed):
+        return np.nan
+    # Equal samples give statistics that differ by the error of the climb.
+    ties = np.isclose(draws, observed, rtol=1e-6, atol=1e-7)
+    return float((1 + np.count_nonzero((draws > observed) | ties)) / (1 + len(draws)))
+
+
+def describe_bootstrap(nrep: int, n_failed: int) -> str:
+    """Say how large a bootstrap was."""
+    if not nrep:
+        return "No bootstrap was run. Pass nrep for its p-values."
+    return f"Parametric bootstrap: {nrep} samples, of which {n_failed} could not be refitted."

@@ -1,0 +1,177 @@
+"""New data like a fit's own: counts from its law, or weights that resample its rows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dlreg._distribution.quantiles import sample
+from dlreg._inference.fit import Fit
+from dlreg._likelihood.estimate import Estimate
+from dlreg._likelihood.observations import Observations
+from dlreg._likelihood.problem import Problem
+from dlreg._numerics.jets import Array
+
+# The most rows that frequency weights may expand to, and the most counts drawn at once.
+MAX_ROWS, _MAX_CELLS = 10_000_000, 2_000_000
+# A draw from here up is recorded as censored here, because the likelihood takes no larger count.
+LARGEST_COUNT = 1e12
+# A leverage above this is 1, but for rounding.
+_WHOLE = 1 - 1e-12
+
+
+def simulated_counts(
+    fit: Fit, generator: np.random.Generator, count: int
+) -> tuple[Problem, dict[str, Array]]:
+    """Draw `count` responses from a fit, as the problem and replicates that `refit` takes.
+
+    A task for other processes should hold a `SimulatedCounts`, which has no formulas.
+    """
+    source = SimulatedCounts.of(fit)
+    return source.problem, source.draw(generator, count)
+
+
+def chunk_size(problem: Problem, most: int) -> int:
+    """Give how many replicates of a problem to hold in memory at once, up to `most`."""
+    return max(1, min(most, _MAX_CELLS // len(problem.observations)))
+
+
+@dataclass(frozen=True, eq=False)
+class SimulatedCounts:
+    """Draws each row's count from its fitted law. `problem` has its weights expanded."""
+
+    problem: Problem
+    estimate: Estimate
+    censoring: RightCensoring | None
+
+    @classmethod
+    def of(cls, fit: Fit) -> SimulatedCounts:
+        problem = expanded(fit.problem)
+        rows = problem.observations
+        return cls(problem, fit.estimate, RightCensoring.of(rows) if rows.is_censored else None)
+
+    def draw(self, generator: np.random.Generator, count: int) -> dict[str, Array]:
+        """Give ``lower`` and ``upper``, by replicate and row."""
+        problem, rows = self.problem, self.problem.observations
+        with np.errstate(all="ignore"):
+            law = problem.law(self.estimate)
+            y = sample(law, (count, len(rows)), generator).astype(float)
+        points: Any = LARGEST_COUNT
+        if self.censoring is not None:
+            points = np.minimum(self.censoring.draw(generator, count), points)
+        end = np.inf if rows.end is None else rows.end
+        return {"lower": np.minimum(y, points), "upper": np.where(y < points, y + 1, end)}
+
+
+def expanded(problem: Problem) -> Problem:
+    """Repeat each row as often as its frequency weight says."""
+    weights = problem.observations.weights
+    if weights is None:
+        return problem
+    _check_whole(weights)
+    if weights.sum() > MAX_ROWS:
+        raise ValueError(
+            f"Simulation draws a count for each of the {weights.sum():.0f} rows that freq_weights "
+            f"stands for, and the limit is {MAX_ROWS:,}. bootstrap(kind='rows') has no such limit."
+        )
+    rows = np.repeat(np.arange(len(weights)), weights.astype(np.int64))
+    return problem.take(rows).observing(weights=None)
+
+
+def _check_whole(weights: Array) -> None:
+    if (weights != np.round(weights)).any():
+        raise ValueError(
+            "Resampling needs freq_weights that are whole numbers, because it draws the rows that "
+            "they stand for. With other weights, use a robust cov_type, or resample clusters."
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class RightCensoring:
+    """The conditional bootstrap of Davison and Hinkley (1997, section 3.5).
+
+    A count is observed if it is below its row's censoring point. A censored row keeps its point.
+    Any other row's point lies above its count, and is drawn from the Kaplan-Meier estimate of the
+    censoring law given that.
+    """
+
+    rows: Observations
+    is_censored: Array
+    # The distinct censoring points, and the cumulative hazard of censoring through each.
+    points: Array
+    cumulative_hazard: Array
+
+    @classmethod
+    def of(cls, rows: Observations) -> RightCensoring:
+        is_censored = rows.upper != rows.lower + 1
+        if (is_censored & (rows.upper < (np.inf if rows.end is None else rows.end))).any():
+            raise ValueError(
+                "Simulating from the fit needs the scheme that censored the data, and for left or "
+                "interval censoring the data do not reveal it. Resample rows instead, with "
+                "bootstrap(kind='rows')."
+            )
+        points, events = np.unique(rows.lower[is_censored], return_counts=True)
+        entered: Any = len(rows)
+        if rows.first is not None:
+            entered = np.searchsorted(np.sort(rows.first), points, side="right")
+        hazard = events / (entered - np.searchsorted(np.sort(rows.lower), points))
+        # A hazard of 1 stays finite, so that rows which enter later can go on from there.
+        return cls(rows, is_censored, points, -np.cumsum(np.log(np.maximum(1 - hazard, 1e-30))))
+
+    def draw(self, generator: np.random.Generator, count: int) -> Array:
+        """Give a censoring point by replicate and row. It is inf for a row that has none."""
+        lower = self.rows.lower
+        passed = np.r_[0.0, self.cumulative_hazard][np.searchsorted(self.points, lower, "right")]
+        reached = passed + generator.standard_exponential((count, len(lower)))
+        drawn = np.r_[self.points, np.inf][self.cumulative_hazard.searchsorted(reached, "right")]
+        return np.where(self.is_censored, lower, drawn)
+
+
+@dataclass(frozen=True, eq=False)
+class ResampledRows:
+    """Draws rows with replacement, as new weights. `clusters` codes the rows that go together."""
+
+    problem: Problem
+    clusters: Array | None
+
+    @classmethod
+    def of(cls, problem: Problem, clusters: Array | None = None) -> ResampledRows:
+        weights = problem.observations.weights
+        if clusters is None:
+            if weights is not None:
+                _check_whole(weights)
+            return cls(problem.compact, None)
+        used = np.arange(len(clusters)) if weights is None else np.flatnonzero(weights)
+        return cls(problem.take(used), np.unique(clusters[used], return_inverse=True)[1])
+
+    def indispensable_clusters(self) -> int:
+        """Count the clusters without any one of which some design has collinear columns."""
+        assert self.clusters is not None
+        found = set()
+        for matrix in self.problem.matrices.values():
+            basis = np.linalg.qr(matrix)[0]
+            # Such a cluster holds a whole direction, so its leverages sum to 1 at least.
+            leverages = np.bincount(self.clusters, np.einsum("ij,ij->i", basis, basis))
+            for cluster in np.flatnonzero(leverages > _WHOLE):
+                if np.linalg.norm(basis[self.clusters == cluster], 2) > _WHOLE:
+                    found.add(cluster)
+        return len(found)
+
+    def draw(self, generator: np.random.Generator, count: int) -> dict[str, Array]:
+        """Give ``weights``, by replicate and row."""
+        rows = self.problem.observations
+        if self.clusters is not None:
+            times = _times_drawn(generator, count, self.clusters.max() + 1)[:, self.clusters]
+            return {"weights": times if rows.weights is None else times * rows.weights}
+        if rows.weights is None:
+            return {"weights": _times_drawn(generator, count, len(rows))}
+        shares = rows.weights / rows.nobs
+        return {"weights": generator.multinomial(round(rows.nobs), shares, count).astype(float)}
+
+
+def _times_drawn(generator: np.random.Generator, count: int, units: int) -> Array:
+    """Draw as many units as there are, and count each, for each of `count` replicates."""
+    drawn = generator.integers(units, size=(count, units)) + units * np.arange(count)[:, None]
+    return np.bincount(drawn.ravel(), minlength=drawn.size).reshape(drawn.shape).astype(float)

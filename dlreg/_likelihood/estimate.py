@@ -1,0 +1,59 @@
+"""The outcome of a search."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from dlreg._numerics.jets import Array
+
+# The estimators.
+MAXIMUM_LIKELIHOOD, MOMENTS = "maximum likelihood", "moments"
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """The best coefficients found. At a limit they are the last finite ones on the way there.
+
+    Attributes
+    ----------
+    params : array
+    integer : float or None
+        The estimated end of the support.
+    llf : float
+    converged : bool
+    iterations : int
+        Newton steps of the last local optimisation.
+    modes : tuple of float
+        The distinct local maxima that were met, best first.
+    cov_factor : array
+        Coefficients by directions. This times its transpose is the inverse of the observed
+        information, with whatever runs away held. Apply it to a gradient before squaring: near a
+        limit the product itself has lost the digits. It is NaN if no standard error holds.
+    runaway : array of bool
+        The coefficients whose inference means nothing.
+    unbounded : array of bool
+        Those of them that run to infinity, or along a ridge.
+    open_directions : array
+        Coefficients by directions along which the likelihood is flat, as under separation. A
+        linear predictor that moves along one is not estimated.
+    boundary : str or None
+        The sentence that describes a limit.
+    power_tail : bool
+        Whether that limit's tail falls as a power of y, though the family's does not.
+    estimator : str
+        How the coefficients were chosen.
+    """
+
+    params: Array
+    integer: float | None
+    llf: float
+    converged: bool
+    iterations: int
+    modes: tuple[float, ...]
+    cov_factor: Array
+    runaway: Array
+    unbounded: Array
+    open_directions: Array
+    boundary: str | None = None
+    power_tail: bool = False
+    estimator: str = MAXIMUM_LIKELIHOOD

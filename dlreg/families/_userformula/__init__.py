@@ -1,0 +1,1 @@
+"""The evaluation of a baseline that a user wrote as a formula."""
