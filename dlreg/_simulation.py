@@ -25,8 +25,7 @@ from dlreg._models.base import DiscreteLifetimeModel
 from dlreg._models.by_scale import SCALE, ByScale, log_scale, takes_scale
 from dlreg._models.options import make_structure
 from dlreg._numerics.jets import Array, value_of
-from dlreg._optimize.moments import HeldByData, match_moments
-from dlreg._optimize.search import search
+from dlreg._optimize import HeldByData, match_moments, search
 from dlreg.families._family import Family
 
 _ESTIMATORS = {"mle": search, "moments": match_moments}

@@ -16,8 +16,7 @@ from dlreg._inference import validity
 from dlreg._inference.fit import Fit, check_alpha
 from dlreg._likelihood import evaluation
 from dlreg._numerics.jets import Array
-from dlreg._optimize import ridges
-from dlreg._optimize.search import search
+from dlreg._optimize import LikelihoodRegion, coefficient_units, likelihood_region, search
 
 # Log-likelihoods that differ by less are the same.
 _TIE = 1e-4
@@ -103,7 +102,7 @@ def _profiles(fit: Fit, indices: list[int], alpha: float) -> list[_Profile]:
     if not indices:
         return []
     z = -special.ndtri(alpha / 2)
-    survey = ridges.survey(problem, estimate.llf, z * z / 2)
+    survey = likelihood_region(problem, estimate.llf, z * z / 2)
     return [_Profile(fit, index, survey, z) for index in indices]
 
 
@@ -127,12 +126,12 @@ def _report(fit: Fit, profiles: list[_Profile]) -> None:
 class _Profile:
     """The profile of one coefficient, and where it falls z^2 / 2 below the top."""
 
-    def __init__(self, fit: Fit, index: int, survey: ridges.Survey, z: float) -> None:
+    def __init__(self, fit: Fit, index: int, survey: LikelihoodRegion, z: float) -> None:
         self.problem, self.estimate = fit.problem.compact, fit.estimate
         self.index, self.survey, self.z = index, survey, z
         self.others = np.arange(len(fit.labels)) != index
         self.cutoff = survey.top - z * z / 2
-        self.unit = ridges.units(fit.problem)[index]
+        self.unit = coefficient_units(fit.problem)[index]
         error = np.linalg.norm(fit.estimate.cov_factor[index])
         self.error = np.nan if fit.estimate.runaway[index] else error
         self.highest, self.is_unsure = survey.top, False

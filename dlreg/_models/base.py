@@ -35,8 +35,7 @@ from dlreg._models.options import make_problem, make_structure, other_designs
 from dlreg._models.results import DiscreteLifetimeResults, DiscreteLifetimeResultsWrapper
 from dlreg._models.storage import states
 from dlreg._numerics.jets import Array
-from dlreg._optimize.moments import match_moments
-from dlreg._optimize.search import search
+from dlreg._optimize import match_moments, search
 from dlreg.families import _nesting
 from dlreg.families._family import Family
 

@@ -10,8 +10,7 @@ import numpy as np
 from statsmodels.base.model import GenericLikelihoodModel, LikelihoodModel
 
 from dlreg._numerics.jets import Array
-from dlreg._optimize.search import FirstLeg
-from dlreg._optimize.surface import Surface
+from dlreg._optimize import FirstLeg, Maximizer
 
 # The options that each method takes.
 METHODS = {
@@ -32,16 +31,16 @@ def first_leg(method: str, maxiter: int | None, options: Mapping[str, Any]) -> F
     """Wrap a method so that it climbs in the search's own well-scaled coordinates."""
     options = {"seed": 0, "niter": 5, **options} if method == "basinhopping" else dict(options)
 
-    def run(surface: Surface, start: Array) -> tuple[Array, bool]:
-        free = ~surface.held_mask(())
-        likelihood, nobs = surface.objective, surface.rows.nobs
+    def run(maximizer: Maximizer, start: Array) -> tuple[Array, bool]:
+        free = ~maximizer.held_mask(())
+        likelihood, nobs = maximizer.objective, maximizer.rows.nobs
         if not free.any():
             return start, False
 
         def point(x: Array) -> Array:
             full = start.copy()
             full[free] = x
-            return np.clip(full, *surface.coordinates.outer_box)
+            return np.clip(full, *maximizer.coordinates.outer_box)
 
         def derivative(x: Array, order: int) -> Array:
             part = likelihood.derivatives(point(x), order=order)[order]

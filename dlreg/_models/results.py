@@ -26,7 +26,7 @@ from dlreg._models.results_wald import WaldMembers
 from dlreg._models.summary_formats import Summary, Summary2
 from dlreg._models.wrapper import ResultsWrapper
 from dlreg._numerics.jets import Array
-from dlreg._optimize.search import search
+from dlreg._optimize import search
 
 
 class DiscreteLifetimeResults(

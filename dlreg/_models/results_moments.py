@@ -11,7 +11,7 @@ from dlreg._inference import validity
 from dlreg._inference.fit import Covariance
 from dlreg._likelihood.estimate import MOMENTS, Estimate
 from dlreg._models.results import DiscreteLifetimeResults
-from dlreg._optimize.moments import HeldByData
+from dlreg._optimize import HeldByData
 
 METHOD = "method of moments"
 NO_SOLUTION = (

@@ -1,1 +1,21 @@
-"""How an objective is maximised, and the diagnosis of limits."""
+"""How a likelihood is maximised. Other packages import only these names."""
+
+from dlreg._optimize.local import Maximizer, has_unusual_order
+from dlreg._optimize.moments import HeldByData, match_moments
+from dlreg._optimize.region import LikelihoodRegion, coefficient_units, likelihood_region
+from dlreg._optimize.replicates import Refits, refit
+from dlreg._optimize.search import FirstLeg, search
+
+__all__ = [
+    "FirstLeg",
+    "HeldByData",
+    "LikelihoodRegion",
+    "Maximizer",
+    "Refits",
+    "coefficient_units",
+    "has_unusual_order",
+    "likelihood_region",
+    "match_moments",
+    "refit",
+    "search",
+]

@@ -10,9 +10,9 @@ from dlreg._likelihood.estimate import Estimate
 from dlreg._likelihood.evaluation import log_likelihood
 from dlreg._likelihood.problem import Problem
 from dlreg._numerics.jets import Array
-from dlreg._optimize.ladder import FAR, LEVEL
-from dlreg._optimize.surface import CONVERGED, Surface
-from dlreg._optimize.verdict import Verdict
+from dlreg._optimize.diagnosis import Verdict
+from dlreg._optimize.local import CONVERGED, Maximizer
+from dlreg._optimize.profile import FAR, LEVEL
 from dlreg.families._family import Limit
 
 # The supremum counts as reached if the log-likelihood may be short by less than this.
@@ -38,7 +38,7 @@ _BEYOND_TRUNCATION = (
 
 
 def estimate_from(
-    problem: Problem, surface: Surface, verdict: Verdict, modes: Sequence[float]
+    problem: Problem, surface: Maximizer, verdict: Verdict, modes: Sequence[float]
 ) -> Estimate:
     """Express a verdict in coefficients."""
     summit, coordinates = verdict.summit, surface.coordinates
@@ -119,7 +119,7 @@ def estimate_from(
     )
 
 
-def _is_on_joint_edge(surface: Surface, point: Array) -> bool:
+def _is_on_joint_edge(surface: Maximizer, point: Array) -> bool:
     family = surface.structure.family
     if not family.has_joint_range:
         return False
@@ -131,7 +131,7 @@ def _is_on_joint_edge(surface: Surface, point: Array) -> bool:
     return False
 
 
-def _laws_differ(surface: Surface, *points: Array) -> bool:
+def _laws_differ(surface: Maximizer, *points: Array) -> bool:
     """Tell whether equally likely points differ where the data do not show it."""
     rows = surface.rows
     counts = np.unique(np.ceil(np.geomspace(1, 10 * (rows.lower.max() + 1), 40)))[:, None]
@@ -140,7 +140,7 @@ def _laws_differ(surface: Surface, *points: Array) -> bool:
     return bool((np.abs(first - second) > 1e-2).any())
 
 
-def _cause_of_flat(surface: Surface, verdict: Verdict) -> str | None:
+def _cause_of_flat(surface: Maximizer, verdict: Verdict) -> str | None:
     """Explain flat directions that move some rows against others, if there are any."""
     structure = surface.structure
     for name, where in surface.coordinates.slices.items():
@@ -157,7 +157,7 @@ def _cause_of_flat(surface: Surface, verdict: Verdict) -> str | None:
 
 
 def _running(
-    problem: Problem, surface: Surface, verdict: Verdict, errors: Array
+    problem: Problem, surface: Maximizer, verdict: Verdict, errors: Array
 ) -> tuple[Array, dict[str, float]]:
     """Give the coefficients that move over the last rungs, and where the parameters are bound."""
     coordinates, structure = surface.coordinates, surface.structure
@@ -192,7 +192,7 @@ def _running(
     return running, {name: ends[name] for name in [*verdict.paths, *ends]}
 
 
-def _far_ends(surface: Surface, verdict: Verdict) -> dict[str, float]:
+def _far_ends(surface: Maximizer, verdict: Verdict) -> dict[str, float]:
     """Give the ends of the shapes that are far out along flat directions."""
     ends = {}
     # The outermost shape comes first, because it is the one that the message says to hold.
@@ -219,7 +219,7 @@ def _known_limit(problem: Problem, ends: Mapping[str, float]) -> Limit | None:
 
 
 def _describe_path(
-    surface: Surface,
+    surface: Maximizer,
     verdict: Verdict,
     ends: Mapping[str, float],
     limit: Limit | None,

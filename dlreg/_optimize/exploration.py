@@ -9,9 +9,9 @@ import numpy as np
 
 from dlreg._likelihood.evaluation import best_whole_number
 from dlreg._numerics.jets import Array
-from dlreg._optimize.ladder import LEVEL, Ladder, climb_rungs, complete
-from dlreg._optimize.starts import Anchor
-from dlreg._optimize.surface import Summit, Surface
+from dlreg._optimize.local import Maximizer, Summit
+from dlreg._optimize.profile import LEVEL, Ladder, climb_rungs, complete
+from dlreg._optimize.start_values import Anchor
 
 # A rung this far below the best on a sample will not win on all rows.
 MARGIN = 5.0
@@ -23,7 +23,7 @@ _FEW_ROWS = 400
 _CREEP = 0.005
 
 
-def simple_fit(surface: Surface, origin: Array) -> Array:
+def simple_fit(surface: Maximizer, origin: Array) -> Array:
     """Fit the simple family. If one of its powers runs off, that fit is no anchor for the rest."""
     held = surface.simple_shapes
     start = Anchor(surface, origin)(origin[None], held)[0] if len(surface.shapes) > 1 else origin
@@ -32,7 +32,7 @@ def simple_fit(surface: Surface, origin: Array) -> Array:
     return point if np.abs(point - origin)[shapes].max() < 4 else origin
 
 
-def careful_climb(surface: Surface, start: Array, held: Collection[str], **limits: Any) -> Summit:
+def careful_climb(surface: Maximizer, start: Array, held: Collection[str], **limits: Any) -> Summit:
     """Climb, and try a better start if the data are impossible there or the climb stalls."""
     summit = surface.climb([start], [held], **limits)[0]
     if not summit.value > -1e30 or (summit.gain > 1.0 and surface.maxiter > 30):
@@ -43,7 +43,7 @@ def careful_climb(surface: Surface, start: Array, held: Collection[str], **limit
 
 
 def walk(
-    surface: Surface, base: Array, origin: Array, margin: float = 0.0, best: float = -np.inf
+    surface: Maximizer, base: Array, origin: Array, margin: float = 0.0, best: float = -np.inf
 ) -> list[Ladder]:
     """Climb each ladder's inner rungs as one batch, then walk its ends outward."""
     anchor, integer = Anchor(surface, base), surface.structure.integer
@@ -62,7 +62,7 @@ def walk(
     return ladders
 
 
-def summits_of(surface: Surface, ladders: Sequence[Ladder]) -> list[Summit]:
+def summits_of(surface: Maximizer, ladders: Sequence[Ladder]) -> list[Summit]:
     """Climb freely from every inner peak, and add the rising ends."""
     best = max(rung.value for ladder in ladders for rung in ladder.rungs.values())
     if best == -np.inf:
@@ -81,7 +81,7 @@ def summits_of(surface: Surface, ladders: Sequence[Ladder]) -> list[Summit]:
     return summits + ends
 
 
-def has_rough_slopes(surface: Surface) -> bool:
+def has_rough_slopes(surface: Maximizer) -> bool:
     """Tell whether the slopes may have several peaks, which no ladder would show.
 
     Truncation can hide the scale. Slopes on a shape, or on one of two hazards, can pick their rows.
@@ -91,7 +91,7 @@ def has_rough_slopes(surface: Surface) -> bool:
     return surface.is_truncated or competes or bool(surface.varying_shapes)
 
 
-def scatter(surface: Surface, origin: Array, best: float) -> list[Summit]:
+def scatter(surface: Maximizer, origin: Array, best: float) -> list[Summit]:
     """Climb freely from a fixed cloud of starts, and give the summit if it beats `best`."""
     coordinates, generator = surface.coordinates, np.random.default_rng(0)
     is_level = surface.held_mask(coordinates.levels)
@@ -105,7 +105,7 @@ def scatter(surface: Surface, origin: Array, best: float) -> list[Summit]:
     return challenge(surface, np.clip(starts, *coordinates.box), best)
 
 
-def challenge(surface: Surface, starts: Array, best: float) -> list[Summit]:
+def challenge(surface: Maximizer, starts: Array, best: float) -> list[Summit]:
     """Climb freely from each start, and give the highest summit if it beats `best`."""
     top = max(surface.climb(starts, maxiter=60, rival=best), key=lambda summit: summit.value)
     if not top.value > best + LEVEL:
@@ -115,7 +115,7 @@ def challenge(surface: Surface, starts: Array, best: float) -> list[Summit]:
     return [] if top.exhausted and top.value < best + _CREEP else [top]
 
 
-def _refine_integers(surface: Surface, summits: Sequence[Summit]) -> list[Summit]:
+def _refine_integers(surface: Maximizer, summits: Sequence[Summit]) -> list[Summit]:
     refined: list[Summit] = []
     ranked = sorted(summits, key=lambda summit: -summit.value)
     for place, summit in enumerate(ranked):
@@ -125,7 +125,7 @@ def _refine_integers(surface: Surface, summits: Sequence[Summit]) -> list[Summit
     return refined
 
 
-def refine_integer(surface: Surface, summit: Summit) -> Summit:
+def refine_integer(surface: Maximizer, summit: Summit) -> Summit:
     """Move the end of the support to the best whole number nearby."""
     if surface.structure.integer is None or surface.structure.integer in summit.held:
         return summit

@@ -7,15 +7,15 @@ from collections.abc import Collection
 import numpy as np
 
 from dlreg._numerics.jets import Array
-from dlreg._optimize.ladder import LEVEL
-from dlreg._optimize.surface import CONVERGED, Summit, Surface
+from dlreg._optimize.local import CONVERGED, Maximizer, Summit
+from dlreg._optimize.profile import LEVEL
 
 # Information below this is none at all: a whole unit's move would leave the likelihood level.
 _NO_INFORMATION = LEVEL
 _PROBE_DROP = 0.01
 
 
-def informed_directions(surface: Surface, summit: Summit) -> tuple[Array, Array]:
+def informed_directions(surface: Maximizer, summit: Summit) -> tuple[Array, Array]:
     """Give the information's eigenvalues and vectors, in the coordinates that are not held."""
     free = ~surface.held_mask(summit.held)
     information = -summit.hessian if free.all() else -summit.hessian[np.ix_(free, free)]
@@ -26,7 +26,7 @@ def informed_directions(surface: Surface, summit: Summit) -> tuple[Array, Array]
 
 
 def flat_directions(
-    surface: Surface,
+    surface: Maximizer,
     summit: Summit,
     eigenvalues: Array,
     vectors: Array,
@@ -45,7 +45,7 @@ def flat_directions(
 
 
 def _is_flat(
-    surface: Surface, summit: Summit, vectors: Array, largest: float, origin: Array
+    surface: Maximizer, summit: Summit, vectors: Array, largest: float, origin: Array
 ) -> bool:
     """Tell whether a subspace of weak information is flat. Its last vector has the `largest`."""
     if abs(largest) > _NO_INFORMATION:
@@ -60,7 +60,7 @@ def _is_flat(
 
 
 def _is_open(
-    surface: Surface, summit: Summit, vectors: Array, largest: float, origin: Array
+    surface: Maximizer, summit: Summit, vectors: Array, largest: float, origin: Array
 ) -> bool:
     """Tell whether the likelihood stays level when the path so far is continued in a subspace."""
     direction = vectors @ (vectors.T @ (summit.point - origin))
@@ -77,7 +77,7 @@ def _is_open(
     return bool(value > summit.value - CONVERGED - summit.rounding)
 
 
-def _values_ahead(surface: Surface, summit: Summit, step: Array) -> Array:
+def _values_ahead(surface: Maximizer, summit: Summit, step: Array) -> Array:
     """Give the likelihood after a step that is straight in coordinates, and in coefficients.
 
     A ridge of shapes is straight in the first, and separation in the second.

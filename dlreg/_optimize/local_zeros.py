@@ -13,7 +13,7 @@ import numpy as np
 from dlreg._likelihood.problem import Problem
 from dlreg._numerics.jets import Array
 from dlreg._optimize.exploration import MARGIN, challenge
-from dlreg._optimize.surface import Summit, Surface
+from dlreg._optimize.local import Maximizer, Summit
 
 _ZERO = "inflate"
 # The log odds of an extra zero where there are none, and their rise across a step and a ramp.
@@ -23,7 +23,7 @@ _RAMP_SHARES, _RAMP_TOPS = (0.005, 0.02, 0.08, 0.25), (-3.0, -1.0)
 _RAMPS_CLIMBED, _SAMPLE_ROWS = 4, 10_000
 
 
-def from_local_zeros(problem: Problem, surface: Surface, best: Summit) -> list[Summit]:
+def from_local_zeros(problem: Problem, surface: Maximizer, best: Summit) -> list[Summit]:
     """Climb from the most promising steps and ramps, and give the summits that beat `best`."""
     if _ZERO not in surface.coordinates.varying or not best.value > -np.inf:
         return []
@@ -36,7 +36,7 @@ def from_local_zeros(problem: Problem, surface: Surface, best: Summit) -> list[S
     return _from_steps(surface, best, steps) + _from_ramps(surface, best, ramps)
 
 
-def _from_steps(surface: Surface, best: Summit, steps: list[Array]) -> list[Summit]:
+def _from_steps(surface: Maximizer, best: Summit, steps: list[Array]) -> list[Summit]:
     if not steps:
         return []
     plain = _without_zeros(surface, best, rival=best.value)
@@ -47,7 +47,7 @@ def _from_steps(surface: Surface, best: Summit, steps: list[Array]) -> list[Summ
     return challenge(surface, starts, best.value) if len(starts) else []
 
 
-def _from_ramps(surface: Surface, best: Summit, ramps: list[list[Array]]) -> list[Summit]:
+def _from_ramps(surface: Maximizer, best: Summit, ramps: list[list[Array]]) -> list[Summit]:
     """Try the best ramp of each end, for the best few ends. On large data a sample goes first."""
     if not ramps:
         return []
@@ -65,14 +65,14 @@ def _from_ramps(surface: Surface, best: Summit, ramps: list[list[Array]]) -> lis
     return challenge(surface, starts, best.value) if len(starts) else []
 
 
-def _without_zeros(surface: Surface, best: Summit, rival: float | None = None) -> Summit:
+def _without_zeros(surface: Maximizer, best: Summit, rival: float | None = None) -> Summit:
     own, start = surface.coordinates.slices[_ZERO], best.point.copy()
     start[own], start[own.start] = 0.0, _NONE
     held = best.held | {_ZERO}
     return surface.climb([start], [held], tolerance=1e-3, rival=rival, margin=4 * MARGIN)[0]
 
 
-def _with_zeros(surface: Surface, plain: Summit, coordinates: list[Array]) -> Array:
+def _with_zeros(surface: Maximizer, plain: Summit, coordinates: list[Array]) -> Array:
     starts = np.tile(plain.point, (len(coordinates), 1))
     starts[:, surface.coordinates.slices[_ZERO]] = coordinates
     return starts
@@ -109,7 +109,7 @@ class _End:
                     yield self._line(min(low, x[x < high].max()), high, top, _RAMP_RISE)
 
 
-def _ends(problem: Problem, surface: Surface) -> Iterator[_End]:
+def _ends(problem: Problem, surface: Maximizer) -> Iterator[_End]:
     """Yield both ends of each column of the zero part."""
     rows, matrix = problem.compact.observations, problem.compact.matrices[_ZERO]
     # A row that is truncated from below says nothing of extra zeros.

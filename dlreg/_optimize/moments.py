@@ -16,8 +16,8 @@ from dlreg._likelihood.problem import Problem
 from dlreg._likelihood.row_likelihood import RowLikelihood
 from dlreg._numerics.jets import Array, Jet, value_of
 from dlreg._numerics.newton import Summits, ascend
-from dlreg._optimize.starts import Anchor, first_start
-from dlreg._optimize.surface import Surface
+from dlreg._optimize.local import Maximizer
+from dlreg._optimize.start_values import Anchor, first_start
 from dlreg.families._law import Law
 
 # The equations hold if they miss by less, in standard deviations of the powers of one count.
@@ -100,7 +100,7 @@ class _Equations:
     """The log ratios of a law's first k moments to the sample's, in the search's coordinates."""
 
     def __init__(self, problem: Problem) -> None:
-        self.surface = surface = Surface.of(problem)
+        self.surface = surface = Maximizer.of(problem)
         rows, coordinates = surface.rows, surface.coordinates
         self.orders = np.arange(1.0, problem.parameter_count + 1)
         shares = (np.ones(len(rows)) if rows.weights is None else rows.weights) / rows.nobs
@@ -187,7 +187,7 @@ class _Equations:
         return np.linalg.solve(slopes, self.spread) / np.sqrt(self.surface.rows.nobs)
 
 
-def _starts(surface: Surface, origin: Array) -> Array:
+def _starts(surface: Maximizer, origin: Array) -> Array:
     """Give points that suit the data, at several levels of each shape."""
     anchor, coordinates, integer = (
         Anchor(surface, origin),

@@ -11,6 +11,7 @@ from dlreg._likelihood.evaluation import best_integer
 from dlreg._likelihood.problem import Problem
 from dlreg._numerics.jets import Array
 from dlreg._optimize.boundary import estimate_from
+from dlreg._optimize.diagnosis import Verdict, judge
 from dlreg._optimize.exploration import (
     has_rough_slopes,
     refine_integer,
@@ -19,17 +20,16 @@ from dlreg._optimize.exploration import (
     summits_of,
     walk,
 )
-from dlreg._optimize.ladder import LEVEL, Ladder
+from dlreg._optimize.local import Maximizer, Summit
 from dlreg._optimize.local_zeros import from_local_zeros
-from dlreg._optimize.relatives import from_freed_shapes, from_plain_shapes
-from dlreg._optimize.sketches import climb_from_samples, explore_sketches, is_large
-from dlreg._optimize.starts import first_start
-from dlreg._optimize.surface import Summit, Surface
-from dlreg._optimize.verdict import Verdict, judge
+from dlreg._optimize.nested import from_freed_shapes, from_plain_shapes
+from dlreg._optimize.profile import LEVEL, Ladder
+from dlreg._optimize.start_values import first_start
+from dlreg._optimize.subsamples import climb_from_samples, explore_sketches, is_large
 
 # Another optimiser, which takes the first leg: from a surface and a start to a point, and
 # whether it used up the iterations that the user allowed.
-FirstLeg = Callable[[Surface, Array], tuple[Array, bool]]
+FirstLeg = Callable[[Maximizer, Array], tuple[Array, bool]]
 
 
 def search(
@@ -41,7 +41,7 @@ def search(
 ) -> Estimate:
     """Find the supremum of the likelihood, or with `start` the one uphill from there."""
     with np.errstate(all="ignore"):
-        surface = Surface.of(problem, maxiter)
+        surface = Maximizer.of(problem, maxiter)
         origin = first_start(surface)
         if start is None:
             point = origin
@@ -54,7 +54,7 @@ def search(
                 )
         if first_leg is not None:
             point, exhausted = first_leg(surface, point)
-            surface.maxiter = 0 if exhausted else Surface.of(problem).maxiter
+            surface.maxiter = 0 if exhausted else Maximizer.of(problem).maxiter
         ladders: list[Ladder] = []
         if start is not None or surface.maxiter == 0:
             summits = [refine_integer(surface, surface.climb([point])[0])]
@@ -80,7 +80,7 @@ def search(
         return surface.objective.completed(estimate, verdict.summit.point, verdict.cov_factor)
 
 
-def _tidier(problem: Problem, surface: Surface, verdict: Verdict) -> list[Summit]:
+def _tidier(problem: Problem, surface: Maximizer, verdict: Verdict) -> list[Summit]:
     """Give summits that are to be preferred if they tie with the verdict's."""
     if (twin := surface.relabelled(verdict.summit.point)) is not None:
         return surface.climb([twin])
@@ -97,7 +97,7 @@ def _is_mode(summit: Summit) -> bool:
     return bool(summit.held) or summit.gain < 1e-3
 
 
-def _explore(surface: Surface, origin: Array) -> tuple[list[Summit], list[Ladder]]:
+def _explore(surface: Maximizer, origin: Array) -> tuple[list[Summit], list[Ladder]]:
     """Give the local maxima and rising ends, and any ladders on all rows that led to them."""
     if not surface.walked:
         return [climb_from_samples(surface, origin)], []

@@ -7,7 +7,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 import dlreg
 from dlreg._inference.resampling import replicates
 from dlreg._inference.resampling.bootstrap import BootstrapResults
-from dlreg._optimize.refit import refit
+from dlreg._optimize import refit
 
 
 @pytest.fixture(scope="module")

@@ -8,7 +8,7 @@ import pytest
 from scipy import optimize, stats
 
 import dlreg
-from dlreg._optimize import sketches
+from dlreg._optimize import subsamples
 from tests.reference.data import frame_for
 
 
@@ -123,7 +123,7 @@ DRAWS = {
 def test_a_search_on_samples_ends_where_one_on_all_rows_does(family, draw, monkeypatch):
     model = getattr(dlreg, family)(*regression(7000, 0, DRAWS[draw]))
     sampled = quiet_fit(model)
-    monkeypatch.setattr(sketches, "_MANY_ROWS", np.inf)
+    monkeypatch.setattr(subsamples, "_MANY_ROWS", np.inf)
     whole = quiet_fit(model)
     assert sampled.llf == pytest.approx(whole.llf, abs=1e-3)
     assert (sampled.boundary is None) == (whole.boundary is None)

@@ -21,7 +21,7 @@ from dlreg._inference.resampling import replicates
 from dlreg._likelihood.estimate import Estimate
 from dlreg._likelihood.problem import Problem
 from dlreg._numerics.jets import Array
-from dlreg._optimize.refit import refit
+from dlreg._optimize import refit
 
 DEFAULT_NREP = 999
 _METHODS = ("auto", "bootstrap")

@@ -18,7 +18,7 @@ from dlreg._likelihood.basis import is_constant, whiten
 from dlreg._likelihood.estimate import Estimate
 from dlreg._likelihood.problem import Problem
 from dlreg._likelihood.structure import Structure
-from dlreg._optimize.search import search
+from dlreg._optimize import search
 from dlreg.families import _nesting
 from dlreg.families._links import ForeignLink, Link, link_names
 from dlreg.families._parameters import Integer, Parameter

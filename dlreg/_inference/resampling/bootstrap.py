@@ -17,9 +17,7 @@ from dlreg._inference.resampling import replicates
 from dlreg._likelihood.estimate import Estimate
 from dlreg._likelihood.problem import Problem
 from dlreg._numerics.jets import Array
-from dlreg._optimize import ridges
-from dlreg._optimize.refit import refit
-from dlreg._optimize.surface import Surface
+from dlreg._optimize import coefficient_units, has_unusual_order, refit
 
 KINDS = ("rows", "parametric")
 # A refit with one peak is so quick that a task needs many. One with several needs few.
@@ -197,8 +195,7 @@ def _check_order(fit: Fit) -> None:
     estimate = fit.estimate
     if estimate.boundary is not None or not len(estimate.params):
         return
-    surface = Surface.of(fit.problem)
-    if surface.relabelled(surface.coordinates.point(estimate.params, estimate.integer)) is not None:
+    if has_unusual_order(fit.problem, estimate):
         warn(
             f"The replicates put the exchangeable parameters of {fit.name} in their usual order, "
             "and this fit has them in the other. Fit again without start_params."
@@ -219,7 +216,9 @@ class _Task:
             draw, runaway = refits.params[i], refits.runaway[i]
             # A coefficient that runs away in the fit itself is measured from zero.
             centre = np.where(self.estimate.unbounded, 0.0, self.estimate.params)
-            runs = runaway & (np.sign(draw) * (draw - centre) > _RUNS_OFF * ridges.units(problem))
+            runs = runaway & (
+                np.sign(draw) * (draw - centre) > _RUNS_OFF * coefficient_units(problem)
+            )
             draw[runs] = np.copysign(np.inf, draw[runs])
         refits.params[refits.unknown] = np.nan
         causes = np.full(count, "", dtype=object)

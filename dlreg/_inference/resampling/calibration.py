@@ -16,7 +16,7 @@ from dlreg._inference.resampling.draws import SimulatedCounts, chunk_size
 from dlreg._likelihood.estimate import Estimate
 from dlreg._likelihood.problem import Problem
 from dlreg._numerics.jets import Array
-from dlreg._optimize.refit import refit
+from dlreg._optimize import refit
 
 # It may read an estimate's coefficients and integer only, and gives one or more numbers.
 Statistic = Callable[[Problem, Estimate], Any]

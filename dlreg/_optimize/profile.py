@@ -8,8 +8,8 @@ from collections.abc import Collection, Sequence
 import numpy as np
 
 from dlreg._numerics.jets import Array
-from dlreg._optimize.starts import Anchor, better_of
-from dlreg._optimize.surface import Summit, Surface
+from dlreg._optimize.local import Maximizer, Summit
+from dlreg._optimize.start_values import Anchor, better_of
 
 # A profile that never falls this far on the way to an end is rising toward a limit.
 LEVEL = 1e-4
@@ -29,7 +29,7 @@ _INNER, _INNER_STRETCHED = 4.0, 12.0
 class Ladder:
     """The likelihood maximised with one parameter's level held, at rungs of that level."""
 
-    def __init__(self, surface: Surface, name: str, origin: Array) -> None:
+    def __init__(self, surface: Maximizer, name: str, origin: Array) -> None:
         self.surface, self.name = surface, name
         self.index = surface.coordinates.levels[name]
         self.search_bounds = surface.coordinates.search_bounds(name)
@@ -49,7 +49,7 @@ class Ladder:
             )
         self.grid = np.unique(np.r_[low, grid[(grid > low) & (grid < high - 0.5)], high])
 
-    def moved_to(self, surface: Surface) -> Ladder:
+    def moved_to(self, surface: Maximizer) -> Ladder:
         """Give the same rungs, none of them climbed yet, on another surface."""
         moved = copy.copy(self)
         moved.surface, moved.index, moved.rungs = surface, surface.coordinates.levels[self.name], {}

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from dlreg._likelihood.estimate import Estimate
 from dlreg._likelihood.objective import Objective
 from dlreg._likelihood.objectives import objective_of
 from dlreg._likelihood.problem import Problem
@@ -42,7 +43,7 @@ class Summit:
         return 1e-12 * abs(self.value)
 
 
-class Surface:
+class Maximizer:
     """An objective, with the limit on the iterations of each local optimisation."""
 
     def __init__(self, objective: Objective, maxiter: int = MAXITER) -> None:
@@ -56,7 +57,7 @@ class Surface:
         self.mean_offsets = self.coordinates.mean_offsets
 
     @classmethod
-    def of(cls, problem: Problem, maxiter: int | None = None) -> Surface:
+    def of(cls, problem: Problem, maxiter: int | None = None) -> Maximizer:
         return cls(objective_of(problem), MAXITER if maxiter is None else maxiter)
 
     @cached_property
@@ -240,23 +241,30 @@ class Surface:
             coefficients[coordinates.levels[name]] = predictor * units[name]
         return coordinates.point(coefficients, None)
 
-    def given_effects(self, point: Array) -> Surface:
+    def given_effects(self, point: Array) -> Maximizer:
         """Give the surface of the rows, with any group effects held as they are at `point`."""
         likelihood = self.objective.row_likelihood(point)
-        return self if likelihood is self.objective else Surface(likelihood, self.maxiter)
+        return self if likelihood is self.objective else Maximizer(likelihood, self.maxiter)
 
-    def take(self, rows: Array, weights: Array | None) -> Surface:
+    def take(self, rows: Array, weights: Array | None) -> Maximizer:
         """Give the surface of some independent rows with new weights."""
         assert isinstance(self.objective, RowLikelihood)
-        return Surface(self.objective.take(rows, weights), self.maxiter)
+        return Maximizer(self.objective.take(rows, weights), self.maxiter)
 
-    def sample(self, size: int) -> Surface:
+    def sample(self, size: int) -> Maximizer:
         """Give the surface of a fixed random sample."""
         if size >= len(self.rows):
             return self
-        return Surface(self.objective.subsample(size), self.maxiter)
+        return Maximizer(self.objective.subsample(size), self.maxiter)
 
-    def along(self, point: Array) -> tuple[Surface, Array]:
+    def along(self, point: Array) -> tuple[Maximizer, Array]:
         """See `Objective.reduced`."""
         objective, lift = self.objective.reduced(point)
-        return Surface(objective, self.maxiter), lift
+        return Maximizer(objective, self.maxiter), lift
+
+
+def has_unusual_order(problem: Problem, estimate: Estimate) -> bool:
+    """Tell whether exchangeable parameters are not in the order that the search gives them."""
+    maximizer = Maximizer.of(problem)
+    point = maximizer.coordinates.point(estimate.params, estimate.integer)
+    return maximizer.relabelled(point) is not None

@@ -15,9 +15,9 @@ from dlreg._optimize.exploration import (
     summits_of,
     walk,
 )
-from dlreg._optimize.ladder import Ladder, climb_rungs, complete
-from dlreg._optimize.starts import Anchor
-from dlreg._optimize.surface import Summit, Surface
+from dlreg._optimize.local import Maximizer, Summit
+from dlreg._optimize.profile import Ladder, climb_rungs, complete
+from dlreg._optimize.start_values import Anchor
 
 # Above this many distinct rows, or this cost of a Hessian, the ladders are walked on a sketch.
 _MANY_ROWS, _WIDE = 6000, 5e6
@@ -27,13 +27,13 @@ _ROWS_FOR_CURVATURE = 3000  # for each coordinate
 _ONE_PEAK_SPAN = 1.5
 
 
-def is_large(surface: Surface) -> bool:
+def is_large(surface: Maximizer) -> bool:
     """Tell whether the ladders are too costly on all rows and columns."""
     count = len(surface.rows)
     return count > _MANY_ROWS or count * surface.coordinates.size**2 > _WIDE
 
 
-def climb_from_samples(surface: Surface, start: Array) -> Summit:
+def climb_from_samples(surface: Maximizer, start: Array) -> Summit:
     """Climb freely, with as few passes over all rows as may be."""
     warm = _warm(surface, start, ())
     if warm is not None:
@@ -41,7 +41,9 @@ def climb_from_samples(surface: Surface, start: Array) -> Summit:
     return refine_integer(surface, careful_climb(surface, start, ()))
 
 
-def _warm(surface: Surface, start: Array, held: Collection[str]) -> tuple[Surface, Summit] | None:
+def _warm(
+    surface: Maximizer, start: Array, held: Collection[str]
+) -> tuple[Maximizer, Summit] | None:
     """Climb on growing samples, and give the last sample that has a clear summit, with it.
 
     A sample that misses a rare level, or separates it, is no guide and is passed over.
@@ -59,7 +61,7 @@ def _warm(surface: Surface, start: Array, held: Collection[str]) -> tuple[Surfac
     return warm
 
 
-def _stepped(surface: Surface, sample: Surface, summit: Summit) -> Array:
+def _stepped(surface: Maximizer, sample: Maximizer, summit: Summit) -> Array:
     """Take a Newton step on all rows from a sample's summit, and a second on the sample alone.
 
     The sample tells how the curvature changes along the first step, which saves a pass.
@@ -86,7 +88,7 @@ def _stepped(surface: Surface, sample: Surface, summit: Summit) -> Array:
     )
 
 
-def explore_sketches(surface: Surface, origin: Array) -> tuple[list[Summit], list[Ladder]]:
+def explore_sketches(surface: Maximizer, origin: Array) -> tuple[list[Summit], list[Ladder]]:
     """Walk the ladders on a sample with reduced designs, and carry the contenders to more rows."""
     count, warm = len(surface.rows), _warm(surface, origin, surface.simple_shapes)
     base = simple_fit(surface, origin) if warm is None else warm[1].point
@@ -117,7 +119,7 @@ def explore_sketches(surface: Surface, origin: Array) -> tuple[list[Summit], lis
 
 
 def _carried(
-    surface: Surface,
+    surface: Maximizer,
     ladders: Sequence[Ladder],
     rungs: Sequence[Sequence[Summit]],
     lift: Array,

@@ -10,9 +10,9 @@ import numpy as np
 
 from dlreg._numerics.jets import Array
 from dlreg._optimize.flatness import flat_directions, informed_directions
-from dlreg._optimize.ladder import FAR, LEVEL, Ladder, climb_rungs
-from dlreg._optimize.starts import Anchor
-from dlreg._optimize.surface import CONVERGED, Summit, Surface
+from dlreg._optimize.local import CONVERGED, Maximizer, Summit
+from dlreg._optimize.profile import FAR, LEVEL, Ladder, climb_rungs
+from dlreg._optimize.start_values import Anchor
 
 # A level whose standard error exceeds this may be running away, so it is tried further out.
 _VAGUE = 4.0
@@ -47,7 +47,7 @@ class Verdict:
         return max((self.shortfalls[name] for name in self.paths), default=0.0)
 
 
-def judge(surface: Surface, summit: Summit, origin: Array, ladders: Sequence[Ladder]) -> Verdict:
+def judge(surface: Maximizer, summit: Summit, origin: Array, ladders: Sequence[Ladder]) -> Verdict:
     """Follow whatever runs away from a summit to its end. `origin` is where the search began."""
     verdict = Verdict(summit)
     was_cut_short = summit.exhausted and surface.maxiter < _RUNAWAY_ITERATIONS
@@ -73,13 +73,13 @@ def judge(surface: Surface, summit: Summit, origin: Array, ladders: Sequence[Lad
     return _with_information(surface, verdict, origin)
 
 
-def _climb_on(surface: Surface, summit: Summit, held: Collection[str], **limits: Any) -> Summit:
+def _climb_on(surface: Maximizer, summit: Summit, held: Collection[str], **limits: Any) -> Summit:
     """Climb with other levels held. Where their derivatives overflow, stay put, unconverged."""
     higher = surface.climb([summit.point], [held], **limits)[0]
     return higher if higher.value > -np.inf else replace(summit, held=higher.held, gain=np.inf)
 
 
-def _is_far_in_all_rows(surface: Surface, verdict: Verdict, name: str, origin: Array) -> bool:
+def _is_far_in_all_rows(surface: Maximizer, verdict: Verdict, name: str, origin: Array) -> bool:
     """Tell whether a parameter runs away as a whole. Its mean also does if only some rows do."""
     if name not in surface.bases or surface.bases[name].size == 1:
         return True
@@ -87,7 +87,7 @@ def _is_far_in_all_rows(surface: Surface, verdict: Verdict, name: str, origin: A
     return bool((end - start > _VAGUE).all() or (start - end > _VAGUE).all())
 
 
-def _with_partial_freed(surface: Surface, verdict: Verdict, origin: Array) -> Verdict | None:
+def _with_partial_freed(surface: Maximizer, verdict: Verdict, origin: Array) -> Verdict | None:
     """Free the levels that are far out in some rows, if that shows separation or a maximum."""
     paths = {name: path for name, path in verdict.paths.items() if name not in verdict.partial}
     summit = _climb_on(surface, verdict.summit, paths, maxiter=60)
@@ -98,7 +98,7 @@ def _with_partial_freed(surface: Surface, verdict: Verdict, origin: Array) -> Ve
     return freed if has_arrived and freed.is_concave else None
 
 
-def _vaguest(surface: Surface, summit: Summit, tried: Collection[str]) -> str | None:
+def _vaguest(surface: Maximizer, summit: Summit, tried: Collection[str]) -> str | None:
     """Pick the level that is most likely to be running away, if any is."""
     coordinates = surface.coordinates
     untried = [name for name in surface.shapes if name not in tried]
@@ -131,7 +131,7 @@ def _vaguest(surface: Surface, summit: Summit, tried: Collection[str]) -> str | 
 
 
 def _follow(
-    surface: Surface, verdict: Verdict, name: str, origin: Array, known: Sequence[Ladder]
+    surface: Maximizer, verdict: Verdict, name: str, origin: Array, known: Sequence[Ladder]
 ) -> bool:
     """Walk one level each way. If its profile never falls on the way to an end, hold it there."""
     summit, others = verdict.summit, list(verdict.paths)
@@ -204,7 +204,7 @@ def _walk_out(ladder: Ladder, side: int, anchor: Anchor, others: Collection[str]
     return True
 
 
-def _is_stationary(surface: Surface, summit: Summit, name: str) -> bool:
+def _is_stationary(surface: Maximizer, summit: Summit, name: str) -> bool:
     """Tell whether a free climb has come to rest in a level. Toward a limit its steps stay long."""
     eigenvalues, vectors = informed_directions(surface, summit)
     along = vectors[surface.coordinates.levels[name]]
@@ -228,7 +228,7 @@ def _level_across(
     return other.point if abs(other.value - last.value) < CONVERGED else None
 
 
-def _with_information(surface: Surface, verdict: Verdict, origin: Array | None) -> Verdict:
+def _with_information(surface: Maximizer, verdict: Verdict, origin: Array | None) -> Verdict:
     """Add the information. Without the search's `origin`, no direction is tried for flatness."""
     summit = verdict.summit
     hessian = surface.objective.exact_hessian(summit.point, summit.hessian)

@@ -15,9 +15,9 @@ from dlreg._likelihood.evaluation import log_likelihood
 from dlreg._likelihood.problem import Problem
 from dlreg._likelihood.row_likelihood import BLOCK, Block, RowLikelihood
 from dlreg._numerics.jets import Array
-from dlreg._optimize.ladder import LEVEL
+from dlreg._optimize.local import Maximizer
+from dlreg._optimize.profile import LEVEL
 from dlreg._optimize.search import search
-from dlreg._optimize.surface import Surface
 from dlreg.families._law import Cells
 
 
@@ -94,7 +94,9 @@ def _climb_together(
 ) -> None:
     structure, rows = problem.structure, problem.observations
     bases = {name: whiten(matrix, rows.weights) for name, matrix in problem.matrices.items()}
-    surface = Surface(RowLikelihood(suitable_coordinates(structure, bases, rows, 0.0), bases, rows))
+    surface = Maximizer(
+        RowLikelihood(suitable_coordinates(structure, bases, rows, 0.0), bases, rows)
+    )
     if surface.walked or structure.family.has_joint_range:
         return
     starts = np.tile(surface.coordinates.point(near.params, None), (len(refits.llf), 1))
@@ -110,7 +112,7 @@ class _Replicated(RowLikelihood):
 
     varies_by_member = True
 
-    def __init__(self, surface: Surface, replicates: Mapping[str, Array]) -> None:
+    def __init__(self, surface: Maximizer, replicates: Mapping[str, Array]) -> None:
         super().__init__(surface.coordinates, surface.bases, surface.rows)
         self._replicates = replicates
 

@@ -9,9 +9,9 @@ import numpy as np
 from dlreg._likelihood.problem import Problem
 from dlreg._numerics.jets import Array
 from dlreg._optimize.exploration import simple_fit, walk
-from dlreg._optimize.ladder import LEVEL, Ladder, climb_rungs
-from dlreg._optimize.starts import Anchor, first_start
-from dlreg._optimize.surface import Summit, Surface
+from dlreg._optimize.local import Maximizer, Summit
+from dlreg._optimize.profile import LEVEL, Ladder, climb_rungs
+from dlreg._optimize.start_values import Anchor, first_start
 
 # A coefficient runs off along a ridge if it moves this far over the last rung, in `units` ...
 _MOVES = 0.1
@@ -20,7 +20,7 @@ _KEEPS_PACE = 0.8
 
 
 @dataclass(frozen=True, eq=False)
-class Survey:
+class LikelihoodRegion:
     """Points at which the log-likelihood is within some drop of its highest value, `top`.
 
     `points` has coefficients in rows. `is_open` tells, by coefficient and side (down, up), whether
@@ -34,7 +34,7 @@ class Survey:
     has_peaks: bool
 
 
-def units(problem: Problem) -> Array:
+def coefficient_units(problem: Problem) -> Array:
     """Give the change in each coefficient that moves its linear predictor by about 1."""
     spreads = [np.ptp(problem.compact.matrices[name], axis=0) for name in problem.slices]
     sizes = [np.abs(problem.compact.matrices[name][0]) for name in problem.slices]
@@ -42,9 +42,9 @@ def units(problem: Problem) -> Array:
     return 1 / np.where(spread > 0, spread, size)
 
 
-def survey(problem: Problem, llf: float, drop: float) -> Survey:
+def likelihood_region(problem: Problem, llf: float, drop: float) -> LikelihoodRegion:
     """Walk every shape that may have several peaks, in coordinates that straighten its ridge."""
-    surface = Surface.of(problem)
+    surface = Maximizer.of(problem)
     origin = first_start(surface)
     ladders = walk(surface, simple_fit(surface, origin), origin, best=llf) if surface.walked else []
     starts = [peak.point for ladder in ladders for peak in ladder.peaks()[0]]
@@ -60,14 +60,16 @@ def survey(problem: Problem, llf: float, drop: float) -> Survey:
         for side in (-1,) * (ladder.name != problem.structure.integer) + (1,):
             rungs = _endless(ladder, side, top - drop)
             if rungs:
-                changes = np.diff(coefficients(rungs), axis=0) / units(problem)
+                changes = np.diff(coefficients(rungs), axis=0) / coefficient_units(problem)
                 strides = np.abs(np.diff([rung.point[ladder.index] for rung in rungs]))
                 before, last = changes / strides[:, None]
                 runs = (np.abs(changes[1]) > _MOVES) & (last / before > _KEEPS_PACE)
                 is_open |= runs[:, None] & np.column_stack([last < 0, last > 0])
         summits += ladder.profile()
     points = coefficients([summit for summit in summits if summit.value > top - drop])
-    return Survey(top, points, is_open, surface.coordinates.coefficients(origin)[0], bool(ladders))
+    return LikelihoodRegion(
+        top, points, is_open, surface.coordinates.coefficients(origin)[0], bool(ladders)
+    )
 
 
 def _endless(ladder: Ladder, side: int, cutoff: float) -> list[Summit]:

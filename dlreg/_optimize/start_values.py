@@ -9,7 +9,7 @@ import numpy as np
 from dlreg._likelihood.centring import CentredCoordinates, OddsCoordinates
 from dlreg._likelihood.observations import Observations
 from dlreg._numerics.jets import Array
-from dlreg._optimize.surface import Surface
+from dlreg._optimize.local import Maximizer
 
 # The standard deviation of log T at power 1, and its mean less the log scale, for a Weibull.
 _UNIT_SPREAD, _MEAN_LOG = 1.28, -0.58
@@ -28,7 +28,7 @@ def _log_times(rows: Observations) -> Array:
     return log_t if rows.exposure is None else log_t - np.log(rows.exposure)
 
 
-def first_start(surface: Surface) -> Array:
+def first_start(surface: Maximizer) -> Array:
     """Start from least squares on log time, with powers that match the residuals' spread."""
     coordinates, rows, structure = surface.coordinates, surface.rows, surface.structure
     main, point = structure.main, coordinates.origin()
@@ -71,7 +71,7 @@ def first_start(surface: Surface) -> Array:
     return point
 
 
-def _within_link(surface: Surface, point: Array) -> Array:
+def _within_link(surface: Maximizer, point: Array) -> Array:
     """Shrink the main slopes until every row is inside the range of a link such as identity."""
     coordinates, main = surface.coordinates, surface.structure.main
     slopes = slice(
@@ -94,7 +94,7 @@ def _within_link(surface: Surface, point: Array) -> Array:
     return trials[np.argmax(surface.objective.value(trials))]
 
 
-def _main_residuals(surface: Surface, point: Array) -> Array:
+def _main_residuals(surface: Maximizer, point: Array) -> Array:
     """Give each row's log time less the part of it that the main covariates explain."""
     residuals, main = _log_times(surface.rows), surface.structure.main
     basis = surface.bases.get(main)
@@ -114,7 +114,7 @@ class Anchor:
     of each other level on a few rows that stand for the residuals, the two extremes among them.
     """
 
-    def __init__(self, surface: Surface, point: Array) -> None:
+    def __init__(self, surface: Maximizer, point: Array) -> None:
         # The effects of any groups are held, so that a few rows can stand for all.
         self.surface = self.judge = surface = surface.given_effects(point)
         residuals, rows = _main_residuals(surface, point), surface.rows
@@ -163,13 +163,13 @@ class Anchor:
         return starts[np.argmax(self.surface.objective.value(starts))]
 
 
-def better_of(surface: Surface, starts: Array, others: Array) -> Array:
+def better_of(surface: Maximizer, starts: Array, others: Array) -> Array:
     """Pick the higher of each pair of starts."""
     values = surface.objective.value(np.vstack([starts, others])).reshape(2, -1)
     return np.where((values[1] > values[0])[:, None], others, starts)
 
 
-def _best_of(judge: Surface, starts: Array, index: int, candidates: Array) -> Array:
+def _best_of(judge: Maximizer, starts: Array, index: int, candidates: Array) -> Array:
     """Replace one coordinate of each start by the best of its row of candidates."""
     low, high = judge.coordinates.box
     trials = np.repeat(starts[:, None, :], candidates.shape[1], axis=1)

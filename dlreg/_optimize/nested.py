@@ -11,9 +11,9 @@ from dlreg._likelihood.estimate import Estimate
 from dlreg._likelihood.problem import Problem
 from dlreg._numerics.jets import Array
 from dlreg._optimize.exploration import refine_integer, simple_fit
-from dlreg._optimize.ladder import Ladder, climb_rungs
-from dlreg._optimize.starts import Anchor, first_start
-from dlreg._optimize.surface import Summit, Surface
+from dlreg._optimize.local import Maximizer, Summit
+from dlreg._optimize.profile import Ladder, climb_rungs
+from dlreg._optimize.start_values import Anchor, first_start
 from dlreg.families._links import Link
 from dlreg.families._parameters import Integer, Parameter
 
@@ -24,7 +24,7 @@ _SAMPLE_ROWS = 2000
 
 def from_plain_shapes(
     problem: Problem,
-    surface: Surface,
+    surface: Maximizer,
     names: Collection[str],
     search: Callable[[Problem], Estimate],
 ) -> list[Summit]:
@@ -50,7 +50,7 @@ def from_plain_shapes(
     return [refine_integer(surface, surface.climb([start])[0])]
 
 
-def from_freed_shapes(problem: Problem, surface: Surface) -> list[Summit]:
+def from_freed_shapes(problem: Problem, surface: Maximizer) -> list[Summit]:
     """Free each distant shape, walk it out to its value, and climb from where that ends."""
     held, shapes = problem.structure.fixed_working, problem.structure.family.parameters[1:]
     if not any(shape.search_bounds.walk for shape in shapes):
@@ -63,14 +63,14 @@ def from_freed_shapes(problem: Problem, surface: Surface) -> list[Summit]:
     return [refine_integer(surface, surface.climb([x])[0]) for x in starts if x is not None]
 
 
-def _walked_to(problem: Problem, parameter: Parameter, surface: Surface) -> Array | None:
+def _walked_to(problem: Problem, parameter: Parameter, surface: Maximizer) -> Array | None:
     """Give a point on `surface`, unless the shape is near."""
     name, working = parameter.name, problem.structure.fixed_working[parameter.name]
     if not parameter.search_bounds.is_power and abs(working) < _NEAR:
         return None
     link = Link(parameter.link, parameter)
     freed = _freed(problem, link)
-    wide = Surface.of(freed).sample(_SAMPLE_ROWS)
+    wide = Maximizer.of(freed).sample(_SAMPLE_ROWS)
     coordinates, origin = wide.coordinates, first_start(wide)
     coefficients, own = coordinates.coefficients(origin)[0], freed.slices[name]
     coefficients[own] = link.from_working(working)
