@@ -53,10 +53,10 @@ class Request:
 
 
 def check_request(
-    data: FittedData, cov_type: str, cov_kwds: Mapping[str, Any] | None, use_t: bool
+    data: FittedData, cov_type: str | None, cov_kwds: Mapping[str, Any] | None, use_t: bool | None
 ) -> Request:
     """Check the covariance options before any fitting."""
-    kind = _kind(cov_type)
+    kind, use_t = _kind("nonrobust" if cov_type is None else cov_type), bool(use_t)
     if cov_kwds is not None and not isinstance(cov_kwds, Mapping):
         raise ValueError("cov_kwds must be a dict, such as {'groups': 'firm'}.")
     options = cov_kwds or {}
