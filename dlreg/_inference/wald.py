@@ -16,6 +16,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from dlreg._exceptions import warn
 from dlreg._inference.fit import Fit, check_alpha
 from dlreg._inference.prediction import delta
+from dlreg._inference.terms import own_constraints
 from dlreg._numerics.jets import Array
 
 # Shares of the largest singular value of the constraints, and of the largest whitened variance,
@@ -201,18 +202,19 @@ def _quadratic_form(spread: Spread, matrix: Array, gaps: Array, values: Array) -
 def wald_test_terms(
     fit: Fit, skip_single: bool, extra: Sequence[tuple[str, Any]], combine: Sequence[str]
 ) -> WaldTestResults:
-    """Test each term of every formula."""
-    identity = np.eye(len(fit.labels))
-    terms = {
-        term: identity[where][columns]
-        for parameter, where in fit.slices.items()
-        for term, columns in fit.design.terms(parameter).items()
-    }
-    tests = [(term, rows) for term, rows in terms.items() if len(rows) > 1 or not skip_single]
+    """Test each term of every formula, against the formula without it."""
+    design, identity = fit.design, np.eye(len(fit.labels))
+    columns_of, tests = {}, []
+    for parameter, where in fit.slices.items():
+        for term, span in design.terms(parameter).items():
+            columns_of[term] = identity[where][span]
+            rows = own_constraints(design, parameter, term) @ columns_of[term]
+            if len(rows) > bool(skip_single):
+                tests.append((term, rows))
     for part in [combine] if isinstance(combine, str) else combine:
-        matches = [rows for term, rows in terms.items() if part in term]
+        matches = [rows for term, rows in columns_of.items() if part in term]
         if not matches:
-            raise ValueError(f"combine_terms has {part!r}, which is in none of {list(terms)}.")
+            raise ValueError(f"combine_terms has {part!r}, which is in none of {list(columns_of)}.")
         tests.append((part, np.vstack(matches)))
     tests += extra
     use_f, lines = fit.covariance.use_t, []

@@ -134,6 +134,9 @@ class WaldMembers:
     ) -> WaldTestResults:
         """Test each term of every formula, such as ``month`` and ``alpha_sex``.
 
+        The null is the formula without the term, as in `drop1`, so the order of the terms does not
+        matter. For a term that an interaction contains, it is that its coefficients are zero.
+
         Parameters
         ----------
         skip_single : bool, default False

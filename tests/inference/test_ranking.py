@@ -131,3 +131,25 @@ def test_vuong_refuses_frames_that_are_sorted_differently(second):
     expected = dlreg.vuong_test(first, second(one.reset_index(drop=True))).statistic
     by_label = dlreg.vuong_test(fit("Poisson", data=one), second(other))
     assert by_label.statistic == pytest.approx(expected, abs=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_peer_is_charged_for_its_free_parameters_alone():
+    generator = np.random.default_rng(0)
+    data = pd.DataFrame(generator.normal(size=(200, 2)) * [1e9, 1], columns=["big", "z"])
+    data = data.assign(x=data.big / 1e9, y=generator.negative_binomial(2, 0.4, 200))
+
+    def glm(formula):
+        return smf.glm(formula, data, family=sm.families.Poisson())
+
+    twice = sm.add_constant(data[["x", "x"]].to_numpy())
+    peers = [
+        (glm("y ~ x + I(2 * x)").fit(), 2),
+        (glm("y ~ big + z").fit(), 3),
+        (glm("y ~ x + z").fit_constrained("x = z"), 2),
+        (glm("y ~ x + z + I(x + z)").fit_constrained("z = 0"), 3),
+        (smf.poisson("y ~ x + z", data).fit_regularized(alpha=[0, 0, 1e3], disp=0), 2),
+        (sm.NegativeBinomial(data.y, twice).fit([1, 0, 0, 1], disp=0), 3),
+        (sm.ZeroInflatedPoisson(data.y, twice, twice).fit(np.zeros(6), disp=0), 4),
+    ]
+    assert [dlreg.compare(peer).k.iloc[0] for peer, _ in peers] == [k for _, k in peers]

@@ -1,3 +1,5 @@
+import tracemalloc
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -140,3 +142,38 @@ def test_an_offset_that_rules_out_some_links_leaves_the_other_submodels():
     large = dlreg.DAW.from_formula("y ~ 1", DATA, offset="e").fit()
     small = dlreg.DW.from_formula("y ~ 1", DATA, offset="e", links={"p": "loglog"}).fit()
     assert large.test_submodels().statistic["DW"] == pytest.approx(2 * (large.llf - small.llf))
+
+
+@pytest.mark.parametrize(
+    "terms",
+    [
+        ["g", "g:x", "C(w)", "C(w):x"],
+        ["C(w, Sum):x", "C(g, Helmert):x"],
+        ["g:C(w)", "g:C(e > 1)"],
+        ["g:C(e > 1):x", "C(w):g:x", "z"],
+        ["g:bs(x, df=3)", "C(w):bs(x, df=3)"],
+    ],
+)
+def test_overlapping_terms_are_tested_against_the_formula_without_them(terms):
+    def peer(kept):
+        return smf.poisson("y ~ " + " + ".join(kept), DATA).fit(disp=0, maxiter=100)
+
+    forward, backward = (fit("Poisson", "y ~ " + " + ".join(t)) for t in (terms, terms[::-1]))
+    table, wald = forward.drop1(), forward.wald_test_terms().table
+    assert len(table) >= 2
+    for term, row in table.iterrows():
+        full, reduced = peer(terms), peer([t for t in terms if t != term])
+        assert row["df"] == full.df_model - reduced.df_model == wald.df_constraint[term]
+        assert row["statistic"] == pytest.approx(2 * (full.llf - reduced.llf), abs=1e-5)
+    other = backward.wald_test_terms().table
+    np.testing.assert_allclose(wald.statistic[table.index], other.statistic[table.index], 1e-5)
+
+
+def test_drop1_holds_one_design_at_a_time():
+    wide = pd.DataFrame(np.random.default_rng(1).normal(size=(2000, 30))).add_prefix("x")
+    result = fit("Poisson", "y ~ " + " + ".join(wide), wide.assign(y=np.arange(2000) % 5))
+    tracemalloc.start()
+    result.drop1()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 10 * wide.to_numpy().nbytes

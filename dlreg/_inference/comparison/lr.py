@@ -92,6 +92,22 @@ class Candidate(NamedTuple):
         is_whole = np.array_equal(rows, np.arange(len(fit.problem.observations)))
         return cls(name, fit.problem if is_whole else fit.problem.take(rows), fit.estimate)
 
+    @property
+    def maximum(self) -> Maximum:
+        estimate = self.estimate
+        count, at_limit = self.problem.parameter_count, estimate.boundary is not None
+        return Maximum(self.name, estimate.llf, count, estimate.converged, at_limit)
+
+
+class Maximum(NamedTuple):
+    """All that a test needs of one side unless it simulates. It holds no array."""
+
+    name: str
+    llf: float
+    parameter_count: int
+    converged: bool
+    at_limit: bool
+
 
 @dataclass(frozen=True)
 class Simulation:
@@ -154,8 +170,10 @@ def lr_test(
         )
     validity.check("lr", a, b)
     simulates = method == "bootstrap" or nesting.kind == "unidentified"
-    result = ratio_test(small, large, nesting, simulation if simulates else None)
-    if small.estimate.boundary is not None and not simulates:
+    result = ratio_test(small.maximum, large.maximum, nesting)
+    if simulates:
+        return bootstrapped(result, small, large, simulation)
+    if small.estimate.boundary is not None:
         warn(
             f"The null model {small.name} is at a limit, so the p-value is only a rough guide. "
             "Use method='bootstrap', or test the models that the limit leads to."
@@ -172,17 +190,12 @@ def _no_degrees_of_freedom(a: Candidate, b: Candidate, nesting: Nesting) -> str:
     )
 
 
-def ratio_test(
-    small: Candidate, large: Candidate, nesting: Nesting, simulation: Simulation | None
-) -> LRTestResult:
-    """Test by simulation if that is given. Otherwise an unidentified null has no p-value."""
-    statistic = float(_statistic(small.estimate.llf, large.estimate.llf))
-    df = large.problem.parameter_count - small.problem.parameter_count
+def ratio_test(small: Maximum, large: Maximum, nesting: Nesting) -> LRTestResult:
+    """Test by the asymptotic law. An unidentified null has none, and so no p-value."""
+    statistic = float(_statistic(small.llf, large.llf))
+    df = large.parameter_count - small.parameter_count
     notes = _remarks(small, large, nesting, statistic)
     result = LRTestResult(statistic, df, np.nan, "none", small.name, large.name, notes=notes)
-    if simulation is not None:
-        result = replace(result, method="bootstrap")
-        return _bootstrapped(result, small, large, simulation) if statistic >= 0 else result
     if nesting.kind == "unidentified":
         return result
     is_edge = nesting.kind == "boundary"
@@ -197,14 +210,12 @@ def _statistic(small_llf: Any, large_llf: Any) -> Array:
     return np.where((gain > -_SHORTFALL) & (gain < _ZERO), 0.0, gain)
 
 
-def _remarks(
-    small: Candidate, large: Candidate, nesting: Nesting, statistic: float
-) -> tuple[str, ...]:
+def _remarks(small: Maximum, large: Maximum, nesting: Nesting, statistic: float) -> tuple[str, ...]:
     """List what qualifies a test, and warn of whatever makes it wrong."""
     faults = [
         f"{side.name} did not converge, so the statistic is not reliable. Refit it with fit()."
         for side in (small, large)
-        if not side.estimate.converged
+        if not side.converged
     ]
     if statistic < 0:
         cause = (
@@ -222,16 +233,20 @@ def _remarks(
     if nesting.reason is not None:
         verdict = "Only the bootstrap is valid" if nesting.kind == "unidentified" else None
         notes.append(f"{verdict or 'This is a boundary test'}: {nesting.reason}.")
-    if small.estimate.boundary is not None:
+    if small.at_limit:
         notes.append("The null model is at a limit, where chi-square laws are only a rough guide.")
-    if large.estimate.boundary is not None and statistic > 0:
+    if large.at_limit and statistic > 0:
         notes.append("The alternative is at a limit, so the statistic uses its supremum.")
     return (*faults, *notes)
 
 
-def _bootstrapped(
+def bootstrapped(
     result: LRTestResult, small: Candidate, large: Candidate, simulation: Simulation
 ) -> LRTestResult:
+    """Give a test the p-value of a parametric bootstrap from the smaller fit."""
+    result = replace(result, method="bootstrap")
+    if not result.statistic >= 0:
+        return result
     problem = resampling.expanded(small.problem)
     rows = problem.observations
     censoring = resampling.RightCensoring.of(rows) if rows.is_censored else None

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import linalg, stats
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from dlreg._exceptions import unknown_name, warn
@@ -115,8 +115,6 @@ def _foreign(result: Any) -> Entry:
         is_whole = isinstance(frame, pd.DataFrame) and frame.index.equals(index)
         return RowCovariates(used, frame if is_whole else None)
 
-    # As in its own AIC, what a constraint or an L1 penalty holds is not estimated.
-    k = int(getattr(result, "nnz_params", len(params)) - getattr(result, "k_constr", 0))
     labels = model.data.row_labels
     index = labels if labels is not None and len(labels) == len(y) else pd.RangeIndex(len(y))
     first = np.full(len(y), getattr(model, "trunc", -1) + 1.0)
@@ -126,12 +124,36 @@ def _foreign(result: Any) -> Entry:
         name,
         f"statsmodels {name}" + (f"({formula})" if isinstance(formula, str) else ""),
         float(result.llf if weights is None else weights @ row_terms()),
-        k,
+        _free_parameters(result),
         Outcomes.of(Observations(y, y + 1, first, weights=weights), index),
         row_terms,
         covariates,
         bool(np.all(report.get("converged", getattr(result, "converged", True)))),
     )
+
+
+def _free_parameters(result: Any) -> int:
+    """Count what a statsmodels fit estimates: not what collinearity, a constraint or L1 holds."""
+    model, params = result.model, np.asarray(result.params)
+    designs = [model.exog_infl] if hasattr(model, "exog_infl") else []
+    designs += [model.exog] * (2 if hasattr(model, "model2") else 1)  # a hurdle has two parts
+    # Each design stands for its row space. The dispersions lie after a design, and are free.
+    spare = len(params) - sum(design.shape[1] for design in designs)
+    blocks = [np.linalg.qr(np.asarray(design, dtype=float), mode="r") for design in designs]
+    first_spare = getattr(model, "k_extra1", 0)
+    blocks.insert(1, np.eye(first_spare))
+    moves = linalg.block_diag(*blocks, np.eye(spare - first_spare))
+    constraints = getattr(result, "constraints", None)
+    if constraints is not None:
+        held = np.atleast_2d(constraints.coefs)
+    else:
+        marks = ("nnz_params", "k_constr", "regularized")
+        zeros = (params == 0) & any(hasattr(result, mark) for mark in marks)
+        held = np.eye(len(params))[zeros]
+    units = np.linalg.norm(moves, axis=0)
+    units[units == 0] = 1.0
+    free = linalg.null_space(held / units) if len(held) else np.eye(len(params))
+    return int(np.linalg.matrix_rank(moves / units @ free, tol=1e-10)) if free.size else 0
 
 
 def unique_names(entries: Sequence[Entry]) -> list[str]:

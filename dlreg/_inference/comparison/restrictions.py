@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,10 +16,12 @@ from dlreg._inference.comparison.nested import Nesting, nesting_of
 from dlreg._inference.comparison.same_rows import Outcomes
 from dlreg._inference.fit import Fit
 from dlreg._inference.resampling import replicates
+from dlreg._inference.terms import shared_directions
 from dlreg._likelihood.basis import is_constant, whiten
 from dlreg._likelihood.estimate import Estimate
 from dlreg._likelihood.problem import Problem
 from dlreg._likelihood.structure import Structure
+from dlreg._numerics.jets import Array
 from dlreg._optimize import search
 from dlreg.families import _nesting
 from dlreg.families._links import ForeignLink, Link, link_names
@@ -35,26 +39,49 @@ def submodel_tests(fit: Fit, simulation: lr.Simulation, simulates: bool) -> pd.D
         name: _submodel(full.problem, routes[0])
         for name, routes in _nesting.submodels(fit.structure.family).items()
     }
-    table = _table(fit, full, restrictions, simulation, simulates).rename_axis("family")
-    for name, restriction in restrictions.items():
-        if not isinstance(restriction, str):
-            notes = [*_differences(restriction[0], full.problem), table.note[name]]
-            table.loc[name, "note"] = " ".join(notes).strip()
-    return table
+    posed = {name: item for name, item in restrictions.items() if not isinstance(item, str)}
+    estimates = replicates.parallel_map(
+        try_search,
+        [problem for problem, _ in posed.values()],
+        n_jobs=simulation.n_jobs,
+        progress=simulation.progress,
+    )
+    tests: dict[str, lr.LRTestResult | str] = {
+        name: item if isinstance(item, str) else "" for name, item in restrictions.items()
+    }
+    for (name, (problem, nesting)), estimate in zip(posed.items(), estimates, strict=True):
+        if isinstance(estimate, str):
+            tests[name] = estimate
+            continue
+        null = lr.Candidate(f"refit for {name}", problem, estimate)
+        test = lr.ratio_test(null.maximum, full.maximum, nesting)
+        if nesting.kind == "unidentified" and simulates:
+            test = lr.bootstrapped(test, null, full, simulation)
+        elif nesting.kind == "unidentified":
+            test = replace(test, notes=(*test.notes, "Pass nrep to run it."))
+        tests[name] = replace(test, notes=(*_differences(problem, full.problem), *test.notes))
+    return _table(tests).rename_axis("family")
 
 
 def drop1(fit: Fit, n_jobs: int | None, progress: bool | None) -> pd.DataFrame:
     """Test each term that no other term of its formula contains."""
-    full = _candidate(fit)
-    restrictions: dict[str, _Restriction] = {}
-    for name in fit.structure.links:
-        factors = fit.design.term_factors(name)
-        for term, columns in fit.design.terms(name).items():
-            is_marginal = any(factors[term] < other for other in factors.values())
-            if not is_marginal and not is_constant(full.problem.matrices[name][:, columns]):
-                restrictions[term] = _without(full.problem, name, columns), Nesting()
-    simulation = lr.Simulation(n_jobs=n_jobs, progress=progress)
-    return _table(fit, full, restrictions, simulation, simulates=False).rename_axis("term")
+    full, design, terms = _candidate(fit), fit.design, []
+    for parameter in fit.structure.links:
+        factors = design.term_factors(parameter)
+        for name, columns in design.terms(parameter).items():
+            is_marginal = any(factors[name] < other for other in factors.values())
+            if not is_marginal and not is_constant(full.problem.matrices[parameter][:, columns]):
+                shared = shared_directions(design, parameter, name)
+                terms.append(_Dropped(name, parameter, columns, shared))
+    # Each design is built where it is fitted and then let go, since each is as large as the fit's.
+    maxima = replicates.parallel_map(
+        partial(_maximum_without, full.problem), terms, n_jobs=n_jobs, progress=progress
+    )
+    tests = {
+        term.name: null if isinstance(null, str) else lr.ratio_test(null, full.maximum, Nesting())
+        for term, null in zip(terms, maxima, strict=True)
+    }
+    return _table(tests).rename_axis("term")
 
 
 def _candidate(fit: Fit) -> lr.Candidate:
@@ -62,18 +89,40 @@ def _candidate(fit: Fit) -> lr.Candidate:
     return lr.Candidate.of(fit, Outcomes.of_fit(fit).positions, lr.describe(fit))
 
 
-def _without(problem: Problem, name: str, columns: slice) -> Problem:
+class _Dropped(NamedTuple):
+    """A term, its columns, and the combinations of those that the other terms take over."""
+
+    name: str
+    parameter: str
+    columns: slice
+    shared: Array
+
+
+def _maximum_without(problem: Problem, term: _Dropped) -> lr.Maximum | str:
+    with np.errstate(all="ignore"):
+        smaller = _without(problem, term)
+    if isinstance(estimate := try_search(smaller), str):
+        return estimate
+    return lr.Candidate(f"refit for {term.name}", smaller, estimate).maximum
+
+
+def _without(problem: Problem, term: _Dropped) -> Problem:
     """Drop a term. The factor in ``0 + g`` carries the intercept, which stays."""
-    positions = range(problem.slices[name].start, problem.slices[name].stop)[columns]
-    smaller = problem.holding(dict.fromkeys(positions, 0.0))
-    matrix = smaller.matrices[name]
-    had_constant = problem.bases[name].has_constant
-    if len(positions) == 1 or not had_constant or whiten(matrix, None).has_constant:
-        return smaller
+    name, matrix = term.parameter, problem.matrices[term.parameter]
+    others = np.delete(np.arange(matrix.shape[1]), term.columns)
+    labels = [problem.labels[name][j] for j in others]
+    labels += [f"{term.name}[{j}]" for j in range(term.shared.shape[1])]
+    smaller = matrix[:, others]
+    if term.shared.size:
+        smaller = np.hstack([smaller, matrix[:, term.columns] @ term.shared])
+    may_carry_constant = len(term.shared) > 1 and problem.bases[name].has_constant
+    if may_carry_constant and not whiten(smaller, None).has_constant:
+        smaller = np.column_stack([np.ones(len(smaller)), smaller])
+        labels = [f"{name}_Intercept", *labels]
     return replace(
-        smaller,
-        matrices={**smaller.matrices, name: np.column_stack([np.ones(len(matrix)), matrix])},
-        labels={**smaller.labels, name: [f"{name}_Intercept", *smaller.labels[name]]},
+        problem,
+        matrices={**problem.matrices, name: smaller},
+        labels={**problem.labels, name: labels},
     )
 
 
@@ -167,32 +216,12 @@ def failure(error: Exception) -> str:
     return f"Failed: {kind}{error}"
 
 
-def _table(
-    fit: Fit,
-    full: lr.Candidate,
-    restrictions: Mapping[str, _Restriction],
-    simulation: lr.Simulation,
-    simulates: bool,
-) -> pd.DataFrame:
-    posed = {name: item for name, item in restrictions.items() if not isinstance(item, str)}
-    estimates = replicates.parallel_map(
-        try_search,
-        [problem for problem, _ in posed.values()],
-        n_jobs=simulation.n_jobs,
-        progress=simulation.progress,
-    )
-    outcomes = {**restrictions, **dict(zip(posed, estimates, strict=True))}
-    lines = []
-    for name, outcome in outcomes.items():
-        if not isinstance(outcome, Estimate):
-            lines.append((np.nan, np.nan, np.nan, "none", str(outcome)))
-            continue
-        problem, nesting = posed[name]
-        is_irregular = nesting.kind == "unidentified"
-        null = lr.Candidate(f"refit for {name}", problem, outcome)
-        test = lr.ratio_test(
-            null, full, nesting, simulation if simulates and is_irregular else None
-        )
-        notes = [*test.notes, *["Pass nrep to run it."] * (is_irregular and not simulates)]
-        lines.append((test.statistic, test.df, test.pvalue, test.method, " ".join(notes)))
-    return pd.DataFrame(lines, index=list(outcomes), columns=list(_COLUMNS)).astype(_COLUMNS)
+def _table(tests: Mapping[str, lr.LRTestResult | str]) -> pd.DataFrame:
+    """Tabulate tests. A string says why there is none."""
+    lines = [
+        (np.nan, np.nan, np.nan, "none", test)
+        if isinstance(test, str)
+        else (test.statistic, test.df, test.pvalue, test.method, " ".join(test.notes))
+        for test in tests.values()
+    ]
+    return pd.DataFrame(lines, index=list(tests), columns=list(_COLUMNS)).astype(_COLUMNS)
