@@ -21,7 +21,8 @@ class StorageMembers:
         Parameters
         ----------
         fname : str, path or binary file
-            Where to write.
+            Where to write. A file at that path is replaced in one step, so a full disk or an
+            interruption leaves it as it was.
         remove_data : bool, default False
             Leave the rows out of the file, as `remove_data` describes. These results keep theirs.
             Otherwise the file holds the fitted rows of the data, unused columns included.

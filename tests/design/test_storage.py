@@ -1,5 +1,4 @@
 import copy
-import io
 import pickle
 import sys
 
@@ -12,18 +11,13 @@ from joblib import wrap_non_picklable_objects
 from numpy.testing import assert_array_equal
 
 from dlreg._design import Design
+from dlreg._models.storage import codec, envelope
 from tests.design.helpers import build, build_arrays
 
 
-class BuiltinsAndNumpy(pickle.Unpickler):
-    def find_class(self, module, name):
-        assert module.partition(".")[0] == "numpy", (module, name)
-        return super().find_class(module, name)
-
-
 def round_trip(value):
-    stream = io.BytesIO(pickle.dumps(value.to_state()))
-    return type(value).from_state(BuiltinsAndNumpy(stream).load())
+    packed = envelope.pack(2, codec.encode(value.to_state()))
+    return type(value).from_state(codec.decode(envelope.unpack(2, packed)))
 
 
 @pytest.mark.parametrize(
@@ -73,7 +67,7 @@ def test_an_array_sample_survives(df):
 def test_a_design_holds_no_rows(df):
     formula = "y ~ center(np.log(x)) + bs(t, 4) + plant"
     small, large = (
-        pickle.dumps(build(formula, d, exposure="t").design.to_state())
+        pickle.dumps(codec.encode(build(formula, d, exposure="t").design.to_state()))
         for d in (df, pd.concat([df] * 1000))
     )
     assert len(large) == len(small)
@@ -102,13 +96,13 @@ def test_a_local_function_can_be_copied_but_not_stored(df):
     sample = copy.deepcopy(build("y ~ half(np.abs(x))", df))
     assert_array_equal(sample.design.code({"x": 4}).matrices["p"], [[1, 2]])
     with pytest.raises(ValueError, match="uses 'half'"):
-        sample.to_state()
+        codec.encode(sample.to_state())
 
 
 def test_a_function_that_has_gone_fails_only_when_called(df, monkeypatch):
-    state = build("y ~ f(x)", df, eval_env={"f": np.sinc}).design.to_state()
+    state = codec.encode(build("y ~ f(x)", df, eval_env={"f": np.sinc}).design.to_state())
     monkeypatch.delattr(np, "sinc")
-    design = Design.from_state(state)
+    design = Design.from_state(codec.decode(state))
     assert design.labels("p") == ["Intercept", "f(x)"]
     with pytest.raises(ValueError, match=r"numpy\.sinc cannot be imported"):
         design.code(df)
@@ -123,7 +117,9 @@ def test_a_live_state_carries_the_formulas_own_functions(df, home, monkeypatch):
         half.__module__, half.__qualname__ = home, "half"
         monkeypatch.setattr(sys.modules[home], "half", half, raising=False)
     sample = build("y ~ center(half(x))", df)
-    sent = pickle.dumps(wrap_non_picklable_objects(sample.to_state(live=True), keep_wrapper=False))
+    objects = []
+    state = codec.encode(sample.to_state(), objects)
+    sent = pickle.dumps(wrap_non_picklable_objects(objects, keep_wrapper=False))
     monkeypatch.undo()  # as in a worker, which has another __main__
-    loaded = type(sample).from_state(pickle.loads(sent))
+    loaded = type(sample).from_state(codec.decode(state, pickle.loads(sent)))
     assert_array_equal(loaded.design.code(df).matrices["p"], sample.matrices["p"])

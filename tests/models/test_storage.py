@@ -5,6 +5,9 @@ import pickle
 import subprocess
 import sys
 import warnings
+from dataclasses import fields
+from datetime import date
+from decimal import Decimal
 from pathlib import Path
 
 import numpy as np
@@ -13,11 +16,12 @@ import pytest
 import statsmodels.api as sm
 from joblib import wrap_non_picklable_objects
 from numpy.testing import assert_allclose, assert_equal
-from scipy import stats
+from scipy import sparse, stats
 from statsmodels.genmod.families import links
 
 import dlreg
 from dlreg._models.catalogue import CATALOGUE
+from dlreg._models.storage import codec, envelope, records
 from dlreg._models.storage import states as storage
 from dlreg.families import Discretized, Weibull
 from tests.data.plants import LLF, table
@@ -240,10 +244,91 @@ def test_local_function_can_be_copied_but_not_saved():
         saved(result)
 
 
-def test_newer_format_is_refused_and_older_is_migrated(monkeypatch):
-    restore, (version, state) = fit().model.__reduce__()
+def test_a_newer_format_is_refused_and_an_older_is_migrated(monkeypatch):
+    restore, (version, packed, _) = fit().model.__reduce__()
     with pytest.raises(ValueError, match="Upgrade dlreg"):
-        restore(version + 1, {"unknown": "layout"})
+        restore(version + 1, envelope.pack(version + 1, {"unknown": "layout"}))
     monkeypatch.setattr(storage, "FORMAT", version + 1)
     monkeypatch.setitem(storage._MIGRATIONS, version, lambda old: old["nested"])
-    assert restore(version, {"nested": state}).nobs == 12
+    nested = envelope.pack(version, {"nested": envelope.unpack(version, packed)})
+    assert restore(version, nested).nobs == 12
+
+
+@pytest.mark.parametrize("path", sorted(FOLDER.glob("format1*.pickle")), ids=lambda path: path.stem)
+def test_a_file_of_format_1_can_be_saved_again(path):
+    old = strict_load(path.read_bytes())
+    new = strict_load(saved(old))
+    assert_same(numbers(new), numbers(old))
+    assert new._fit.is_maximum == ("moments" not in path.name)
+    if old.model.data.frame is not None:
+        pd.testing.assert_frame_equal(new.model.data.frame, old.model.data.frame)
+
+
+def test_format_1_keeps_the_types_of_columns():
+    frame = sm.load(FOLDER / "format1_constants.pickle").model.data.frame
+    assert frame.index.names == ["g", None] and frame["count"].dtype == "Int64"
+    assert (str(frame.zoned.dt.tz), frame.month.dtype) == ("Europe/Lisbon", "period[M]")
+
+
+def test_no_damaged_file_loads():
+    content = saved(dlreg.Geometric([0, 1, 3]).fit(), remove_data=True)
+    start, end = content.index(b"\x80\x04"), len(content) - 3
+    for position, byte in enumerate(content):
+        is_state = start <= position < end
+        for bit in [position % 8] if is_state else range(8):
+            damaged = content[:position] + bytes([byte ^ 1 << bit]) + content[position + 1 :]
+            with pytest.raises(Exception, match="is damaged" if is_state else None):
+                pickle.loads(damaged)
+        with pytest.raises((pickle.UnpicklingError, EOFError)):
+            pickle.loads(content[:position])
+
+
+def test_a_plain_pickle_has_the_checksum_too():
+    result = fit()
+    content, intercept = pickle.dumps(result), result.params.to_numpy()[:1]
+    assert intercept.tobytes() in content
+    with pytest.raises(ValueError, match="is damaged"):
+        pickle.loads(content.replace(intercept.tobytes(), (intercept - 0.5).tobytes()))
+
+
+@pytest.mark.parametrize("version", [1, 3])
+def test_a_changed_version_is_damage(version):
+    with pytest.raises(ValueError, match="is damaged"):
+        dlreg.restore(version, envelope.pack(2, {}))
+
+
+@pytest.mark.parametrize(
+    "record",
+    [record for record in vars(records).values() if isinstance(record, records.Record)],
+    ids=lambda record: record.cls.__name__,
+)
+def test_every_field_has_a_stored_name(record):
+    assert {field.name for field in fields(record.cls)} == set(record.attributes.values())
+
+
+@pytest.mark.parametrize(
+    "value",
+    [
+        (b"array", 1),
+        {b"npy": b"text", (1, 2): {3}, pd.Timestamp("2020-01-01"): frozenset("a")},
+        np.float32(0.1),
+        np.timedelta64(3, "D"),
+        Decimal(10**17 + 1),
+        date(2020, 2, 29),
+        slice(1, None),
+        pd.Series([Decimal(10**17 + 1), None]),
+        pd.Series([2**63 + 1, None], dtype="UInt64"),
+        pd.Series([True, None], dtype="boolean"),
+        sparse.csr_array(np.eye(2, 3)),
+    ],
+    ids=lambda value: type(value).__name__,
+)
+def test_the_codec_gives_a_value_back(value):
+    found = codec.decode(envelope.unpack(2, envelope.pack(2, codec.encode(value))))
+    assert type(found) is type(value)
+    if isinstance(value, pd.Series):
+        pd.testing.assert_series_equal(found, value, check_exact=True)
+    elif sparse.issparse(value):
+        assert_equal(found.toarray(), value.toarray())
+    else:
+        assert found == value

@@ -1,52 +1,33 @@
 """Pickles, copies and results without data.
 
 A pickle is the call ``dlreg.restore(FORMAT, state)``, and must open in every later release. The
-state includes those of `Sample` and `Design` and the fields of `Estimate` and `Covariance`. To
-change any of them: raise FORMAT, add a step to _MIGRATIONS, and add fixtures of the new format to
-tests/data/stored. The old fixtures stay as they are.
+state includes those of `Sample` and `Design`, and the fields in `records`. To change any of them
+after a release: raise FORMAT, add a step to _MIGRATIONS unless defaults fill the new fields, and
+run tests/data/stored/make.py. The old fixtures stay as they are.
 """
 
 from __future__ import annotations
 
 import copy
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
-from statsmodels.iolib.smpickle import save_pickle
-
 from dlreg._design import Design, Sample
-from dlreg._inference.fit import Covariance, Fit
-from dlreg._likelihood.estimate import MAXIMUM_LIKELIHOOD, MOMENTS, Estimate
+from dlreg._inference.fit import Fit
 from dlreg._models.options import make_structure
-from dlreg._models.storage import encoding
+from dlreg._models.storage import codec, envelope, files, format1
+from dlreg._models.storage.links import link_from, link_state
+from dlreg._models.storage.records import COVARIANCE, ESTIMATE, KEPT
 
 State = dict[str, Any]
 
-FORMAT = 1
+FORMAT = 2
 # The step under n turns a decoded state of format n into one of format n + 1.
-_MIGRATIONS: dict[int, Callable[[State], State]] = {}
-# The attribute behind each stored name. An attribute may be renamed, but a stored name never.
-_ESTIMATE = {
-    "params": "params",
-    "integer": "integer",
-    "llf": "llf",
-    "converged": "converged",
-    "iterations": "iterations",
-    "modes": "modes",
-    "root": "cov_factor",
-    "runaway": "runaway",
-    "unbounded": "unbounded",
-    "open_directions": "open_directions",
-    "boundary": "boundary",
-    "power_tail": "power_tail",
-}
-_COVARIANCE = {"kind": "kind", "middle": "meat", "details": "details", "use_t": "use_t", "df": "df"}
-# What results compute from the rows and keep without them, by the name in the state.
-_KEPT = {"llnull": "llnull", "nests_null": "_nests_null", "mean_row": "_mean_row"}
+_MIGRATIONS: dict[int, Callable[[State], State]] = {1: format1.migrate}
 
 
-def restore(version: int, state: dict[str, Any]) -> Any:
+def restore(version: int, state: Any, objects: Any = ()) -> Any:
     """Rebuild a stored model or result. Pickle calls this when it loads one.
 
     It is the only name of dlreg that a stored file refers to, so the file opens in every later
@@ -58,8 +39,10 @@ def restore(version: int, state: dict[str, Any]) -> Any:
     ----------
     version : int
         The format of the state.
-    state : dict
-        Python builtins, with each array as the bytes of a ``.npy`` file. Its layout is private.
+    state : bytes or dict
+        Python builtins, serialised with a checksum. Format 1 has a dict. The layout is private.
+    objects : sequence, optional
+        What the state leaves to the pickler, such as a local function. A saved file has none.
 
     Returns
     -------
@@ -68,16 +51,19 @@ def restore(version: int, state: dict[str, Any]) -> Any:
     Raises
     ------
     ValueError
-        If a newer release of dlreg wrote the state in a format that this one does not know.
+        If the state is damaged, or a newer release of dlreg wrote it in another format.
     ImportError
         If the model is of a user's own class, and that cannot be found.
     """
     if version > FORMAT:
         raise ValueError(
-            f"This was stored in format {version} by a newer release of dlreg. The installed one "
-            f"reads formats up to {FORMAT}. Upgrade dlreg."
+            f"This was stored in format {version}, and the installed dlreg reads formats up to "
+            f"{FORMAT}. Upgrade dlreg. If no newer release wrote it, the file is damaged."
         )
-    state = encoding.decode(state)
+    if version == 1 and isinstance(state, dict):
+        state = format1.decode(state)
+    else:
+        state = codec.decode(envelope.unpack(version, state), objects)
     for step in range(version, FORMAT):
         state = _MIGRATIONS[step](state)
     model = _restore_model(state["model"])
@@ -87,46 +73,41 @@ def restore(version: int, state: dict[str, Any]) -> Any:
 restore.__module__ = "dlreg"
 
 
-def reduced(model: Any, results: Any = None, *, live: bool = True) -> tuple:
-    """Give what `__reduce__` returns. For `live`, see the module `encoding`."""
-    state = {
-        "model": _model_state(model, live),
-        "results": None if results is None else _results_state(results),
-    }
-    return restore, (FORMAT, encoding.encode(state, live))
-
-
-@dataclass
-class _Prepared:
-    """Pickles as a call that is already known."""
-
-    call: tuple
-
-    def __reduce__(self) -> tuple:
-        return self.call
+def reduced(model: Any, results: Any = None) -> tuple:
+    """Give what `__reduce__` returns."""
+    objects: list = []
+    return restore, (FORMAT, _packed(model, results, objects), objects)
 
 
 def save(results: Any, file: Any) -> None:
     """Write results. What cannot be stored raises before the file is touched."""
-    save_pickle(_Prepared(reduced(results.model, results, live=False)), file)
+    files.write(file, envelope.as_pickle(FORMAT, _packed(results.model, results, None)))
 
 
-def _model_state(model: Any, live: bool) -> State:
+def _packed(model: Any, results: Any, objects: list | None) -> bytes:
+    state = {
+        "model": _model_state(model),
+        "results": None if results is None else _results_state(results),
+    }
+    return envelope.pack(FORMAT, codec.encode(state, objects))
+
+
+def _model_state(model: Any) -> State:
     structure, data = model._structure, model._fitted_data
     state = {
-        "class": encoding.store_class(type(model), live),
+        "class": type(model),
         "parameters": [parameter.name for parameter in structure.family.parameters],
         # Defaults are spelt out, so that a later change of default does not change the model.
-        "links": {name: encoding.store_link(link, live) for name, link in structure.links.items()},
+        "links": {name: link_state(link) for name, link in structure.links.items()},
         "fixed": dict(structure.fixed),
         "zero": structure.zero,
     }
     if data is not None:
-        return {**state, "sample": data.sample.to_state(live)}
+        return {**state, "sample": data.sample.to_state()}
     return {
         **state,
         "sample": None,
-        "design": model._design.to_state(live),
+        "design": model._design.to_state(),
         "response": model.endog_names,
         "formula": getattr(model, "formula", None),
         "nobs": float(model.nobs),
@@ -135,7 +116,7 @@ def _model_state(model: Any, live: bool) -> State:
 
 
 def _restore_model(state: State) -> Any:
-    cls = encoding.restore_class(state["class"])
+    cls = codec.required_class(state["class"])
     family = cls._declared_family()
     names = [parameter.name for parameter in family.parameters]
     if names != state["parameters"]:
@@ -143,7 +124,7 @@ def _restore_model(state: State) -> Any:
             f"{cls.__name__} had the parameters {state['parameters']} when this was stored, but "
             f"now has {names}. Restore its declaration, then load again."
         )
-    links = {name: encoding.restore_link(link) for name, link in state["links"].items()}
+    links = {name: link_from(link) for name, link in state["links"].items()}
     structure = make_structure(family, links, state["fixed"], state["zero"])
     model = cls.__new__(cls)
     if state["sample"] is not None:
@@ -155,37 +136,28 @@ def _restore_model(state: State) -> Any:
     return model
 
 
-def _stored(record: Any, names: dict[str, str]) -> State:
-    return {key: getattr(record, name) for key, name in names.items()}
-
-
-def _arguments(state: State, names: dict[str, str]) -> State:
-    return {name: state[key] for key, name in names.items()}
-
-
 def _results_state(results: Any) -> State:
     known = vars(results)
     return {
-        "estimate": _stored(results._fit.estimate, _ESTIMATE),
-        "covariance": _stored(results._fit.covariance, _COVARIANCE),
+        "estimate": ESTIMATE.state(results._fit.estimate),
+        "covariance": COVARIANCE.state(results._fit.covariance),
         "method": results.mle_settings["optimizer"],
-        "kept": {key: known[name] for key, name in _KEPT.items() if name in known},
+        "kept": {key: known[name] for key, name in KEPT.items() if name in known},
     }
 
 
 def _restore_results(model: Any, state: State) -> Any:
-    estimator = MOMENTS if state["covariance"]["kind"] == MOMENTS else MAXIMUM_LIKELIHOOD
     fit = Fit(
         type(model).__name__,
         model._structure,
         model._design,
-        Estimate(**_arguments(state["estimate"], _ESTIMATE), estimator=estimator),
-        Covariance(**_arguments(state["covariance"], _COVARIANCE)),
+        ESTIMATE.restored(state["estimate"]),
+        COVARIANCE.restored(state["covariance"]),
         model.nobs,
         model._fitted_data,
     )
     results = model._results_of(fit, state["method"])
-    vars(results._results).update({_KEPT[key]: value for key, value in state["kept"].items()})
+    vars(results._results).update({KEPT[key]: value for key, value in state["kept"].items()})
     return results
 
 
@@ -226,5 +198,5 @@ def without_data(results: Any) -> Any:
     """Give new results that hold no rows. The model may serve other results, so it stays whole."""
     model, fit = _model_without_data(results.model), replace(results._fit, data=None)
     bare = model._results_of(fit, results.mle_settings["optimizer"])._results
-    vars(bare).update({name: getattr(results, name) for name in _KEPT.values()})
+    vars(bare).update({name: getattr(results, name) for name in KEPT.values()})
     return bare

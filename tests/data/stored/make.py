@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 from statsmodels.genmod.families import links
 
 import dlreg
@@ -57,6 +58,36 @@ def _fits():
     arrays = dlreg.NB(data.y, data[["one", "x"]], freq_weights=data.w, **options)
     yield "arrays", arrays.fit(cov_type="HC1")
     yield "integer", dlreg.EDU.from_formula("y ~ 1", table(), status="status").fit()
+    yield "moments", dlreg.DW.from_formula("y ~ 1", table()).fit_moments()
+    yield "constants", _with_constants(data)
+
+
+def _with_constants(data):
+    """Fit a model whose formula, link, columns and index are of many types."""
+    names = {
+        "np": np,
+        "size": pd.Series({"a": 1.0, "b": 4.0}),
+        "knots": np.array([1.0]),
+        "table": {1: 2.0, 10: 3.0},
+        "chosen": {10},
+        "span": range(3),
+        "letters": np.array(["a"], dtype=object),
+        "first": pd.Timestamp("2020-01-03"),
+        "week": pd.Timedelta(days=7),
+        "len": len,
+    }
+    formula = (
+        "y ~ cr(x, knots=knots, constraints='center') + I(plant.map(size) * first.day / week.days)"
+        " + I(np.sqrt(x) * t.isin(chosen) + len(span) * plant.isin(letters) * x)"
+        " + I(t.map(table).fillna(0) * x**3)"
+    )
+    data = data.assign(
+        count=data.w.astype("Int64").where(data.w > 1),
+        zoned=data.day.dt.tz_localize("Europe/Lisbon"),
+        month=data.day.dt.to_period("M"),
+    ).set_axis(pd.MultiIndex.from_product([["u", "v"], range(30)], names=["g", None]))
+    options = {"links": {"p": links.CDFLink(stats.t(5))}, "eval_env": names}
+    return dlreg.Geometric.from_formula(formula, data, subset=data.y < 40, **options).fit()
 
 
 def main():

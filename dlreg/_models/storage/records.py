@@ -1,0 +1,75 @@
+"""The stored name of every field of the records that a result holds.
+
+An attribute may be renamed, but a stored name never. A new field needs a line here, and a default
+that is right for older files, which lack it.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from dlreg._inference.fit import Covariance
+from dlreg._likelihood.estimate import Estimate
+
+
+@dataclass(frozen=True)
+class Record:
+    """How a dataclass is stored.
+
+    `attributes` gives the attribute behind each stored name. `nested` gives the `Record` of each
+    stored name whose value is itself a dataclass, a tuple of them, or None.
+    """
+
+    cls: type
+    attributes: dict[str, str]
+    nested: dict[str, Record] = field(default_factory=dict)
+
+    def state(self, value: Any) -> Any:
+        """Give a dict by stored names."""
+        if value is None or isinstance(value, tuple):
+            return value and tuple(map(self.state, value))
+        state = {key: getattr(value, name) for key, name in self.attributes.items()}
+        return state | {key: record.state(state[key]) for key, record in self.nested.items()}
+
+    def restored(self, state: Any) -> Any:
+        """Invert `state`."""
+        if state is None or isinstance(state, tuple):
+            return state and tuple(map(self.restored, state))
+        values = {
+            self.attributes[key]: self.nested[key].restored(value) if key in self.nested else value
+            for key, value in state.items()
+        }
+        return self.cls(**values)
+
+
+ESTIMATE = Record(
+    Estimate,
+    {
+        "params": "params",
+        "integer": "integer",
+        "llf": "llf",
+        "converged": "converged",
+        "iterations": "iterations",
+        "modes": "modes",
+        "cov_factor": "cov_factor",
+        "runaway": "runaway",
+        "unbounded": "unbounded",
+        "open_directions": "open_directions",
+        "boundary": "boundary",
+        "power_tail": "power_tail",
+        "estimator": "estimator",
+    },
+)
+COVARIANCE = Record(
+    Covariance,
+    {
+        "kind": "kind",
+        "meat": "meat",
+        "details": "details",
+        "use_t": "use_t",
+        "df": "df",
+    },
+)
+# What results compute from the rows and keep without them: the attribute behind each stored name.
+KEPT = {"llnull": "llnull", "nests_null": "_nests_null", "mean_row": "_mean_row"}
