@@ -3,8 +3,10 @@
 from .array_sample import sample_from_arrays
 from .censoring import type2_censored
 from .design import Design
+from .dropped import Dropped
 from .expressions import capture_environment
 from .formula_sample import sample_from_formula
+from .groups import GroupedTerm, Grouping
 from .options import ROW_OPTIONS
 from .rows import Rows
 from .sample import Sample
@@ -13,6 +15,9 @@ from .variables import Variable
 __all__ = [
     "ROW_OPTIONS",
     "Design",
+    "Dropped",
+    "GroupedTerm",
+    "Grouping",
     "Rows",
     "Sample",
     "Variable",

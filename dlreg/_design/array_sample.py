@@ -8,12 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .columns import read_numbers
+from .columns import Column, read_numbers
 from .design import ArrayDesign
+from .dropped import Dropped, Source
+from .group_input import array_name, label_variables, read_labels
+from .groups import GroupedTerm, Grouping, combine
 from .matrices import (
     as_matrix_input,
     check_finite,
     column_names,
+    constant_column,
     default_names,
     matrix_name,
     read_matrix,
@@ -41,10 +45,13 @@ def sample_from_arrays(
     exog_params: dict[str, Any],
     row_options: dict[str, Any],
     missing: str,
+    groups: Any = None,
+    absorb: Any = None,
 ) -> Sample:
     """Validate a response, a matrix for each parameter (None is an intercept) and row options.
 
-    A float matrix is not copied unless rows are dropped.
+    Each variable in `groups` gets a random intercept, and each in `absorb` absorbed effects, which
+    take the place of a constant column. A float matrix is not copied unless something is dropped.
     """
     given = given_options(row_options, missing)
     inputs = {main: exog, **exog_params}
@@ -56,7 +63,19 @@ def sample_from_arrays(
     y = read_numbers(table.align(endog, "endog"), response, table.index)
     options = read_options(given, table)
 
-    gaps = {response: np.isnan(y), **option_gaps(options, given)}
+    labels: dict[str, Column] = {}
+    terms = []
+    for what, value in (("groups", groups), ("absorb", absorb)):
+        for part in label_variables(value, table, what):
+            group = array_name(part, what, labels)
+            labels[group] = read_labels(part, table, what)
+            terms.append(GroupedTerm.of(main, main, group, ["Intercept"], what == "groups"))
+
+    gaps = {
+        Source(name, response): np.isnan(y),
+        **option_gaps(options, given),
+        **{Source(g, f"The label in {g!r}"): column.missing for g, column in labels.items()},
+    }
     matrices, suspect = {}, []
     for parameter, value in inputs.items():
         if value is not None:
@@ -68,7 +87,8 @@ def sample_from_arrays(
             if not surely_finite(matrix):
                 suspect.append(parameter)
                 for j, label in enumerate(column_names(value) or range(matrix.shape[1])):
-                    gaps[f"Column {label!r} of {what}"] = np.isnan(matrix[:, j])
+                    short = label if isinstance(label, str) else f"{what}[:, {label}]"
+                    gaps[Source(short, f"Column {label!r} of {what}")] = np.isnan(matrix[:, j])
     rows = complete_rows(gaps, missing, table.index)
     if rows is not None:
         table, y = table.keep(rows), y[rows]
@@ -88,13 +108,33 @@ def sample_from_arrays(
         what = matrix_name(parameter, main)
         check_finite(matrices[parameter], columns[parameter], what, table.index)
     ones = intercept(len(y))
+    matrices = {key: matrices.get(key, ones) for key in (*inputs, *(term.key for term in terms))}
+    constant = None
+    if any(not term.is_random for term in terms):
+        constant = constant_column(matrices[main])
+    if constant is not None:
+        matrices[main] = np.delete(matrices[main], constant, axis=1)
+        del columns[main][constant]
+        forms[main] = forms[main] if columns[main] else "intercept"
+    coded = {group: combine([column.take(rows)]) for group, column in labels.items()}
+    design = ArrayDesign(
+        columns,
+        option_sources(given),
+        forms,
+        constant,
+        groupings={group: Grouping(group, (), levels) for group, (_, levels) in coded.items()},
+        grouped_terms=tuple(terms),
+        has_sampling_weights="prob_weights" in given,
+        dropped=Dropped().with_missing(gaps),
+    )
     return Sample(
         **observation_fields(name, y, options, given, table),
-        matrices={parameter: matrices.get(parameter, ones) for parameter in inputs},
-        design=ArrayDesign(columns, option_sources(given), forms),
+        matrices=matrices,
+        design=design,
         frame=None,
         formula=None,
-    )
+        codes={group: codes for group, (codes, _) in coded.items()},
+    ).with_checked_groups()
 
 
 def _table_of(endog: Any, inputs: dict[str, Any]) -> Table:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -12,8 +12,11 @@ import pandas as pd
 
 from dlreg._exceptions import warn
 
-from .columns import read_column
+from .columns import Column, read_column
+from .dropped import Dropped
 from .factors import Factor
+from .group_input import labels_by_name
+from .groups import UNSEEN, GroupedTerm, Grouping, combine, evaluate_labels
 from .matrices import (
     as_matrix_input,
     check_finite,
@@ -22,11 +25,11 @@ from .matrices import (
     read_matrix,
     surely_finite,
 )
-from .messages import listing
+from .messages import listing, name_rows
 from .options import PREDICTION_OPTIONS, given_keywords, read_options, take_rows
 from .rows import Rows, complete_options, make_rows, positions_of
 from .table import Table
-from .terms import Term, build_matrix, intercept
+from .terms import Term, build_matrix, intercept, labels_of
 from .variables import Variable, variable_frame
 
 
@@ -37,13 +40,20 @@ class Design:
     `columns` holds each parameter's labels without the prefix, main parameter first. `sources`
     holds the column name or scalar behind each row option that prediction needs, or None if it
     was an array. The subclasses are for formulas and for arrays.
+
+    Columns, labels and terms are those of the fixed effects. `grouped_terms` has the random
+    effects, in the order of the parameters and their formulas, and then the absorbed ones.
     """
 
     columns: dict[str, list[str]]
     sources: dict[str, str | float | None]
+    groupings: dict[str, Grouping] = field(default_factory=dict, kw_only=True)
+    grouped_terms: tuple[GroupedTerm, ...] = field(default=(), kw_only=True)
+    has_sampling_weights: bool = field(default=False, kw_only=True)
+    dropped: Dropped = field(default_factory=Dropped, kw_only=True)
 
     def __post_init__(self) -> None:
-        labels = self.all_labels
+        labels = [label for parameter in self.columns for label in self.labels(parameter)]
         if len(set(labels)) < len(labels):
             clashes = [label for label, count in Counter(labels).items() if count > 1]
             raise ValueError(
@@ -62,9 +72,28 @@ class Design:
         prefix = self.prefix(parameter)
         return [prefix + name for name in self.columns[parameter]]
 
+    def effect_labels(self, term: GroupedTerm) -> list[str]:
+        """Return the labels of a grouped term's effects, which are those of like coefficients."""
+        return [self.prefix(term.parameter) + name for name in term.columns]
+
+    def variance_labels(self, term: GroupedTerm) -> list[str]:
+        """Label a random term's standard deviations, then its correlations by rows."""
+        if not term.is_random:
+            return []
+        effects = self.effect_labels(term)
+        pairs = [f"{first}, {second}" for i, second in enumerate(effects) for first in effects[:i]]
+        return [
+            *(f"log_sd({effect} | {term.group})" for effect in effects),
+            *(f"atanh_corr({pair} | {term.group})" for pair in pairs),
+        ]
+
     @property
     def all_labels(self) -> list[str]:
-        return [label for parameter in self.columns for label in self.labels(parameter)]
+        """The labels of every coefficient, and then of the variance parameters."""
+        return [
+            *(label for parameter in self.columns for label in self.labels(parameter)),
+            *(label for term in self.grouped_terms for label in self.variance_labels(term)),
+        ]
 
     @property
     def formulas(self) -> dict[str, str] | None:
@@ -100,14 +129,23 @@ class Design:
         truncation: Any = None,
         truncation_upper: Any = None,
         needs: Collection[str] = PREDICTION_OPTIONS,
+        groups: Any = None,
+        needs_groups: bool = True,
     ) -> Rows:
         """Code new rows.
 
         An option comes from its keyword. Without that, and if it is in `needs`, it comes from
-        the column or scalar named at the fit.
+        the column or scalar named at the fit. `groups` has the labels of the groupings that were
+        given as arrays: one array, or several in a dict by name. Without `needs_groups`, no
+        label is read and every level counts as unseen.
         """
-        given = given_keywords(exposure, offset, truncation, truncation_upper)
-        table, inputs = self._read(exog, exog_params or {}, given)
+        given = given_keywords(
+            exposure=exposure,
+            offset=offset,
+            truncation=truncation,
+            truncation_upper=truncation_upper,
+        )
+        table, inputs = self._read(exog, exog_params or {}, {**given, "groups": groups})
         for name, source in self.sources.items():
             if name in given or name not in needs:
                 continue
@@ -120,8 +158,35 @@ class Design:
             given[name] = source
         options = read_options(given, table)
         valid = complete_options(options, len(table.index))
+        if needs_groups:
+            codes = self._group_codes(table, groups, valid)
+        else:
+            codes = {name: np.full(len(valid), UNSEEN) for name in self.groupings}
         matrices, frame = self._code(table, inputs, valid)
-        return make_rows(table.index, valid, matrices, frame, options, given)
+        return make_rows(table.index, valid, matrices, frame, options, given, codes)
+
+    def _group_codes(self, table: Table, groups: Any, valid: np.ndarray) -> dict[str, np.ndarray]:
+        """Code every grouping, and clear `valid` where a label is missing."""
+        from_arrays = [name for name, grouping in self.groupings.items() if not grouping.parts]
+        given = labels_by_name(groups, from_arrays, table)
+        absorbed = {term.group for term in self.grouped_terms if not term.is_random}
+        codes = {}
+        for name, grouping in self.groupings.items():
+            labels = [given[name]] if name in given else _labels_in(table, grouping)
+            for column in labels:
+                if column.missing is not None:
+                    valid &= ~column.missing
+            codes[name] = grouping.codes_of(labels)
+            unseen = valid & (codes[name] == UNSEEN)
+            if name in absorbed and unseen.any():
+                found, levels = combine(labels)
+                raise ValueError(
+                    f"The absorbed factor {name!r} has the unknown level "
+                    f"{listing(levels[pd.unique(found[unseen])])} in "
+                    f"{name_rows(unseen, table.index)}. Only a level with rows in the fit has an "
+                    f"effect: {listing(grouping.levels)}."
+                )
+        return codes
 
     def _read(
         self, exog: Any, exog_params: Mapping[str, Any], options: Mapping[str, Any]
@@ -135,31 +200,52 @@ class Design:
         """Clear `valid` where a covariate is missing, and code the rows that remain."""
         raise NotImplementedError
 
-    def to_state(self, live: bool = False) -> dict[str, Any]:
-        """Return builtins and plain arrays from which `from_state` rebuilds the design.
-
-        With `live`, a formula's own functions stay as they are if they have no import path.
-        """
-        raise NotImplementedError
+    def to_state(self) -> dict[str, Any]:
+        """Return the values from which `from_state` rebuilds the design. No key is ever renamed."""
+        return {
+            "columns": self.columns,
+            "sources": self.sources,
+            "groupings": [grouping.to_state() for grouping in self.groupings.values()],
+            "grouped_terms": [term.to_state() for term in self.grouped_terms],
+            "has_sampling_weights": self.has_sampling_weights,
+            "dropped": self.dropped.to_state(),
+        }
 
     @staticmethod
     def from_state(state: dict[str, Any]) -> Design:
-        """Invert `to_state`."""
+        """Invert `to_state`. A state of format 1 lacks the keys that have a default here."""
+        shared: dict[str, Any] = {
+            "columns": state["columns"],
+            "sources": state["sources"],
+            "groupings": {g["name"]: Grouping.from_state(g) for g in state.get("groupings", ())},
+            "grouped_terms": tuple(map(GroupedTerm.from_state, state.get("grouped_terms", ()))),
+            "has_sampling_weights": state.get("has_sampling_weights", False),
+            "dropped": Dropped.from_state(state["dropped"]) if "dropped" in state else Dropped(),
+        }
         if state["kind"] == "arrays":
-            return ArrayDesign(state["columns"], state["sources"], state["forms"])
+            return ArrayDesign(**shared, forms=state["forms"], constant=state.get("constant"))
         return FormulaDesign(
-            state["columns"],
-            state["sources"],
-            state["right_sides"],
-            {p: [Term.from_state(t) for t in terms] for p, terms in state["layout"].items()},
-            {name: Factor.from_state(factor) for name, factor in state["factors"].items()},
-            {name: Variable(**variable) for name, variable in state["variables"].items()},
+            **shared,
+            right_sides=state["right_sides"],
+            layout={p: [Term.from_state(t) for t in terms] for p, terms in state["layout"].items()},
+            factors={name: Factor.from_state(factor) for name, factor in state["factors"].items()},
+            raw_variables={name: Variable.from_state(v) for name, v in state["variables"].items()},
         )
+
+
+def _labels_in(table: Table, grouping: Grouping) -> list[Column]:
+    """Evaluate the parts of a grouping on new rows."""
+    what = f"The grouping {grouping.name!r}"
+    columns = {n: read_column(table.column(n, what), f"Column {n!r}") for n in grouping.variables}
+    return [evaluate_labels(part, columns, table.index) for part in grouping.parts]
 
 
 @dataclass(frozen=True, eq=False)
 class FormulaDesign(Design):
-    """The design of a formula model."""
+    """The design of a formula model.
+
+    `layout` has the terms of each matrix, by parameter and by the key of a grouped term.
+    """
 
     right_sides: dict[str, str]
     layout: dict[str, list[Term]]
@@ -229,7 +315,7 @@ class FormulaDesign(Design):
             if column.missing is not None:
                 valid &= ~column.missing
         if not valid.any():
-            matrices = {p: np.empty((0, len(names))) for p, names in self.columns.items()}
+            matrices = {p: np.empty((0, len(labels_of(t)))) for p, t in self.layout.items()}
             empty = {name: column.take(valid) for name, column in inputs.items()}
             return matrices, variable_frame(empty, table.index[:0])
         rows = positions_of(valid)
@@ -256,15 +342,14 @@ class FormulaDesign(Design):
             frame = frame.take(rows)
         return {p: build_matrix(t, coded, len(frame)) for p, t in self.layout.items()}, frame
 
-    def to_state(self, live: bool = False) -> dict[str, Any]:
+    def to_state(self) -> dict[str, Any]:
         return {
             "kind": "formulas",
-            "columns": self.columns,
-            "sources": self.sources,
+            **super().to_state(),
             "right_sides": self.right_sides,
             "layout": {p: [term.to_state() for term in terms] for p, terms in self.layout.items()},
-            "factors": {name: factor.to_state(live) for name, factor in self.factors.items()},
-            "variables": {name: dict(vars(v)) for name, v in self.raw_variables.items()},
+            "factors": {name: factor.to_state() for name, factor in self.factors.items()},
+            "variables": {name: v.to_state() for name, v in self.raw_variables.items()},
         }
 
 
@@ -273,10 +358,12 @@ class ArrayDesign(Design):
     """The design of an array model.
 
     Each of `forms` is "intercept", "named", "unnamed", or "clashing" for named columns that differ
-    from their namesakes in the main design.
+    from their namesakes in the main design. `constant` is the position that a constant column had
+    in the main design, if absorbed effects took its place.
     """
 
     forms: dict[str, str]
+    constant: int | None = None
 
     def terms(self, parameter: str) -> dict[str, slice]:
         return {label: slice(j, j + 1) for j, label in enumerate(self.labels(parameter))}
@@ -298,7 +385,10 @@ class ArrayDesign(Design):
         if tables:
             table = next((t for t in tables.values() if t.labelled), next(iter(tables.values())))
         else:
-            lengths = [len(v) for v in options.values() if pd.api.types.is_list_like(v)]
+            values = dict(options)
+            if isinstance(options["groups"], Mapping):
+                values |= values.pop("groups")
+            lengths = [len(v) for v in values.values() if pd.api.types.is_list_like(v)]
             table = Table(pd.RangeIndex(max(lengths, default=1)), labelled=False)
         inputs = {}
         for parameter, form in self.forms.items():
@@ -338,7 +428,9 @@ class ArrayDesign(Design):
         what, names = matrix_name(parameter, self.parameters[0]), self.columns[parameter]
         if isinstance(value, Mapping):
             return Table.read(value, what)
-        if isinstance(value, pd.Series) and (len(names) > 1 or names[0] in value.index):
+        if parameter == self.parameters[0] and self.constant is not None:
+            value = _without_column(value, self.constant, len(names) + 1)
+        if isinstance(value, pd.Series) and (len(names) > 1 or value.index.isin(names).any()):
             value = value.to_frame(0 if value.name is None else value.name).T
         elif not hasattr(value, "columns") and np.ndim(value) < 2 and len(names) > 1:
             value = np.reshape(value, (1, -1))
@@ -360,7 +452,21 @@ class ArrayDesign(Design):
                 check_finite(matrix, self.columns[parameter], what, table.index)
                 valid &= ~np.isnan(matrix).any(axis=1)
         kept, n = take_rows(inputs, positions_of(valid)), int(valid.sum())
-        return {p: kept[p] if p in kept else intercept(n) for p in self.columns}, None
+        ones = intercept(n)
+        matrices = {p: kept.get(p, ones[:, : len(names)]) for p, names in self.columns.items()}
+        return matrices | {term.key: ones for term in self.grouped_terms}, None
 
-    def to_state(self, live: bool = False) -> dict[str, Any]:
-        return {"kind": "arrays", **vars(self)}
+    def to_state(self) -> dict[str, Any]:
+        shared = super().to_state()
+        return {"kind": "arrays", **shared, "forms": self.forms, "constant": self.constant}
+
+
+def _without_column(value: Any, position: int, width: int) -> Any:
+    """Leave one column out of unnamed rows, if they have the full `width`."""
+    if isinstance(value, pd.Series) or column_names(value) or np.shape(value)[-1:] != (width,):
+        return value
+    if isinstance(value, pd.DataFrame):
+        return value.drop(columns=value.columns[position]).set_axis(
+            pd.RangeIndex(width - 1), axis=1
+        )
+    return np.delete(np.atleast_2d(value), position, axis=1)

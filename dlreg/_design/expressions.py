@@ -19,7 +19,6 @@ import patsy.builtins
 from .columns import Column, read_column
 from .messages import unknown_column
 from .misreadings import check_text_is_not_numbers
-from .storage import restore, store
 from .table import Table, is_polars, part_name
 from .transforms import StatefulTransform, is_stateful
 
@@ -152,21 +151,27 @@ class Expression:
         # A copy, because the caller's function may write to it.
         return pd.Series(column.floats() if floats else column.values, name=name, copy=True)
 
-    def to_state(self, live: bool) -> dict[str, Any]:
+    def to_state(self) -> dict[str, Any]:
         return {
             "name": self.name,
             "source": self.source,
             "columns": self.columns,
-            "constants": {k: (n, store(v, n, live)) for k, (n, v) in self.constants.items()},
-            "transforms": {k: t.to_state(self.name, live) for k, t in self.transforms.items()},
+            "constants": self.constants,
+            "transforms": {k: t.to_state() for k, t in self.transforms.items()},
             "as_floats": self.as_floats,
         }
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Expression:
-        constants = {k: (n, restore(value)) for k, (n, value) in state["constants"].items()}
         transforms = {k: StatefulTransform.from_state(t) for k, t in state["transforms"].items()}
-        return cls(**{**state, "constants": constants, "transforms": transforms})
+        return cls(
+            name=state["name"],
+            source=state["source"],
+            columns=state["columns"],
+            constants=state["constants"],
+            transforms=transforms,
+            as_floats=state["as_floats"],
+        )
 
 
 class Scope:
@@ -186,12 +191,6 @@ class Scope:
                 f"The term {code} is not valid Python. Write a column name with spaces or "
                 'symbols as Q("name").'
             ) from error
-        # pscl's "y ~ x | z" would run as a bitwise or of two whole-number columns.
-        if isinstance(tree, ast.BinOp) and isinstance(tree.op, ast.BitOr):
-            raise ValueError(
-                f"In the term {code}, | does not start a second formula. Give a zero part its "
-                "terms with zero= and formulas=. For a logical or, write I(a | b)."
-            )
         if not (
             isinstance(tree, ast.Call) and tree.args and self.callee(tree.func) is patsy.builtins.C
         ):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -183,12 +183,13 @@ class Factor:
         refuse_unseen(codes == -2, value.labels, self.levels, repr(name), index)
         return codes, missing
 
-    def to_state(self, live: bool) -> dict[str, Any]:
-        return {**vars(self), "expression": self.expression.to_state(live)}
+    def to_state(self) -> dict[str, Any]:
+        expression = self.expression.to_state()
+        return {"expression": expression, "levels": self.levels, "row_wise": self.row_wise}
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Factor:
-        return cls(**{**state, "expression": Expression.from_state(state["expression"])})
+        return cls(Expression.from_state(state["expression"]), state["levels"], state["row_wise"])
 
 
 @dataclass(frozen=True)
@@ -197,12 +198,14 @@ class Coding:
 
     Numbers pass as they are. Labels have a `contrast` matrix, or `indicators`: the column that
     is 1 for each level, with -1 for the reference. Those need no levels-by-levels matrix.
+    `column` picks one column of a matrix of numbers.
     """
 
     factor: str
     suffixes: list[str]
     indicators: np.ndarray | None = None
     contrast: np.ndarray | None = None
+    column: int | None = None
 
     @classmethod
     def of_numbers(cls, factor: str, width: int) -> Coding:
@@ -229,6 +232,33 @@ class Coding:
                 f"of the {len(levels)} levels."
             )
         return cls(factor, list(coded.column_suffixes), None, coded.matrix.astype(np.float64))
+
+    def single_columns(self) -> list[Coding]:
+        """Split into one coding for each column."""
+        codings = []
+        for j, suffix in enumerate(self.suffixes):
+            single = replace(self, suffixes=[suffix])
+            if self.indicators is not None:
+                codings.append(replace(single, indicators=np.where(self.indicators == j, 0, -1)))
+            elif self.contrast is not None:
+                codings.append(replace(single, contrast=self.contrast[:, [j]]))
+            else:
+                codings.append(replace(single, column=j))
+        return codings
+
+    def to_state(self) -> dict[str, Any]:
+        return {
+            "factor": self.factor,
+            "suffixes": self.suffixes,
+            "indicators": self.indicators,
+            "contrast": self.contrast,
+            "column": self.column,
+        }
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> Coding:
+        arrays = state["indicators"], state["contrast"]
+        return cls(state["factor"], state["suffixes"], *arrays, state.get("column"))
 
     def matrix(self) -> np.ndarray | None:
         """Return the levels-by-columns contrast, or None for numbers."""

@@ -5,18 +5,17 @@ from __future__ import annotations
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import patsy
-from patsy.parse_formula import parse_formula
 
 from dlreg._exceptions import warn
 
 from .columns import Column, as_numeric, codes_in, level_key, refuse_unseen
 from .design import FormulaDesign
+from .dropped import ZERO_WEIGHT, Dropped, Source
 from .expressions import Expression, Scope
 from .factors import (
     Factor,
@@ -27,10 +26,12 @@ from .factors import (
     is_same_on,
     learn_levels,
 )
+from .group_input import absorbed_factors, array_name, label_variables, read_labels
+from .groups import GroupedTerm, Grouping, combine, evaluate_labels
 from .messages import refuse_infinite
 from .options import (
-    check_options,
     complete_rows,
+    frequencies,
     given_options,
     no_rows,
     option_gaps,
@@ -40,72 +41,14 @@ from .options import (
 )
 from .rows import positions_of
 from .sample import Sample, observation_fields
+from .syntax import Formula, parse_all
 from .table import Table
-from .terms import build_matrix, plan_terms
+from .terms import INTERCEPT, Term, build_matrix, labels_of, plan_terms
 from .variables import describe_variables, variable_frame
 
 _READS_GAPS = re.compile(
     r"\b(fillna|[bf]fill|interpolate|combine_first|nan_to_num|isnan|(is|not)(na|null))\s*\("
 )
-
-
-@dataclass(frozen=True)
-class _Formula:
-    """A parsed formula. A term is the tuple of its factors, so the intercept is ()."""
-
-    response: str | None
-    terms: tuple[tuple[str, ...], ...]
-    right_side: str
-
-
-@lru_cache(maxsize=128)
-def _parse(formula: str) -> _Formula:
-    if re.fullmatch(r"\s*~?\s*1\s*", formula):
-        return _Formula(None, ((),), "~ 1")
-    try:
-        parsed = patsy.ModelDesc.from_formula(formula)
-    except patsy.PatsyError as error:
-        raise ValueError(f"The formula {formula!r} cannot be read: {error}") from None
-    _refuse_idle_powers(parse_formula(formula))
-    terms = tuple(tuple(f.code for f in term.factors) for term in parsed.rhs_termlist)
-    left = [factor for term in parsed.lhs_termlist for factor in term.factors]
-    if not left:
-        return _Formula(None, terms, "~ " + formula.strip().removeprefix("~").strip())
-    between, _, right = formula[left[0].origin.end :].partition("~")
-    # patsy would read "y - 1 ~ x" as "y ~ x".
-    if len(left) > 1 or (formula[: left[0].origin.start] + between).strip("() \t\r\n"):
-        raise ValueError(
-            f"The left side of {formula!r} must be one response. Put arithmetic in I(...)."
-        )
-    return _Formula(left[0].code, terms, "~ " + right.strip())
-
-
-def _refuse_idle_powers(node: Any) -> None:
-    """Refuse ``x**2``, which patsy would read as x crossed with itself, and so as x."""
-    if node.type == "**" and node.args[0].type == "PYTHON_EXPR":
-        term = node.origin.relevant_code()
-        raise ValueError(f"In a formula, {term} is not a power. Write it as I({term}).")
-    for argument in node.args:
-        _refuse_idle_powers(argument)
-
-
-def _parse_all(formula: Any, main: str, formulas: Mapping[str, Any]) -> dict[str, _Formula]:
-    parsed = {}
-    for parameter, text in {main: formula, **formulas}.items():
-        if not isinstance(text, str):
-            raise ValueError(f"The formula for {parameter} must be a string, not {text!r}.")
-        found = parsed[parameter] = _parse(text)
-        if parameter == main and found.response is None:
-            raise ValueError(f"The formula {text!r} has no response. Write it as 'y ~ x'.")
-        if parameter != main and found.response is not None:
-            raise ValueError(
-                f"The formula for {parameter} takes no response. Write {found.right_side!r}."
-            )
-        if parameter != main and not found.terms:
-            raise ValueError(
-                f"The formula for {parameter} has no terms. Write '~ 1', or hold it with fixed=."
-            )
-    return parsed
 
 
 def sample_from_formula(
@@ -118,10 +61,11 @@ def sample_from_formula(
     row_options: dict[str, Any],
     missing: str,
     eval_env: patsy.EvalEnvironment,
+    absorb: Any = None,
 ) -> Sample:
     """Select, validate and code the rows of `data`, with one mask for all formulas and options."""
     given = given_options(row_options, missing)
-    parsed = _parse_all(formula, main, formulas)
+    parsed = parse_all(formula, main, formulas)
     table = Table.read(data, "data", private=True).subset(subset)
     if not len(table.index):
         raise no_rows("the data is empty" if subset is None else "subset selects none")
@@ -130,24 +74,34 @@ def sample_from_formula(
     response, response_mark = scope.parse(response_name)
     if response_mark is not None:
         raise ValueError(f"The response {response_name} must be a count, not a factor.")
-    names = dict.fromkeys(name for f in parsed.values() for term in f.terms for name in term)
+    names = dict.fromkeys(name for f in parsed.values() for name in f.factors)
     expressions = {name: scope.parse(name) for name in names}
+    groups = _Groups.read(parsed, absorb, scope)
     options = read_options(given, table)
 
     # Rows with a missing input go before any expression sees them.
-    gaps = {f"Column {name!r}": column.missing for name, column in scope.columns.items()}
-    rows = complete_rows({**gaps, **option_gaps(options, given)}, missing, table.index)
+    gaps = {Source(name, f"Column {name!r}"): c.missing for name, c in scope.columns.items()}
+    gaps |= {Source(n, f"The label in {n!r}"): c.missing for n, c in groups.arrays.items()}
+    gaps |= option_gaps(options, given)
+    rows = complete_rows(gaps, missing, table.index)
+    dropped = Dropped().with_missing(gaps)
     for expression in (response, *(expression for expression, _ in expressions.values())):
         _warn_of_idle_filling(expression, scope.columns)
     table, options = table.keep(rows), take_rows(options, rows)
     columns = {name: column.take(rows) for name, column in scope.columns.items()}
     index = table.index
-    weights = _weights(options, given, index)
+    weights = frequencies(options, given, index)
     y = _response(response, columns, index, weights)
     if rows is not None and response.bare_variable is None:
         _warn_of_gaps(response_name, response, Value(y[:, None]), columns, len(index))
 
-    values, kept = _evaluate(expressions, columns, index, weights, np.isnan(y), missing)
+    groupings, codes = groups.code(columns, rows, index, weights)
+    undefined = {
+        Source(response_name, "The response"): np.isnan(y),
+        **{Source(name, f"The grouping {name}"): c < 0 for name, c in codes.items()},
+    }
+    values, kept, later = _evaluate(expressions, columns, index, weights, undefined, missing)
+    dropped = dropped.with_missing(later)
     counted = kept & (weights > 0)
     levels = {name: learn_levels(v, counted) for name, v in values.items() if v.labels is not None}
     factors, coded = {}, {}
@@ -170,15 +124,24 @@ def sample_from_formula(
             _warn_of_gaps(name, expression, value, columns, len(index))
         factors[name] = Factor(expression, keys, row_wise)
 
-    layout = {p: plan_terms(f.terms, values, levels) for p, f in parsed.items()}
-    variables = describe_variables(columns, counted, factors, layout)
+    layout, grouped_terms = _plan(parsed, groups, values, levels)
+    uses = {p: list(layout[p]) for p in parsed}
+    for term in grouped_terms:
+        uses[term.parameter] += layout[term.key]
+    variables = describe_variables(columns, counted, factors, uses)
     design = FormulaDesign(
-        {p: [label for term in terms for label in term.labels()] for p, terms in layout.items()},
+        {p: labels_of(layout[p]) for p in parsed},
         option_sources(given),
         {p: f.right_side for p, f in parsed.items()},
         layout,
         factors,
         variables,
+        groupings=groupings,
+        grouped_terms=grouped_terms,
+        has_sampling_weights="prob_weights" in given,
+        dropped=dropped.with_reason(
+            ZERO_WEIGHT, len(scope.table.index) - dropped.total - int(kept.sum())
+        ),
     )
     rows = positions_of(kept)
     table, coded = table.keep(rows), take_rows(coded, rows)
@@ -191,7 +154,97 @@ def sample_from_formula(
         design=design,
         frame=variable_frame({n: _tidy(columns[n].take(rows)) for n in variables}, table.index),
         formula=formula,
-    )
+        codes=take_rows(codes, rows),
+    ).with_checked_groups()
+
+
+@dataclass
+class _Groups:
+    """The groupings of a model by name: the `parts` of those in the data, and other `arrays`.
+
+    `names` finds a grouping by its factors as written.
+    """
+
+    parts: dict[str, tuple[Expression, ...]]
+    arrays: dict[str, Column]
+    names: dict[tuple[str, ...], str]
+    absorbed: list[str]
+
+    @classmethod
+    def read(cls, parsed: Mapping[str, Formula], absorb: Any, scope: Scope) -> _Groups:
+        groups, table = cls({}, {}, {}, []), scope.table
+        for formula in parsed.values():
+            for term in formula.random:
+                groups._add(term.grouping, scope)
+        entries = [
+            (v, absorbed_factors(v, table)) for v in label_variables(absorb, table, "absorb")
+        ]
+        for _, found in entries:
+            for factors in found or ():
+                groups._add(factors, scope)
+        for value, found in entries:
+            if found is None:
+                name = array_name(value, "absorb", [*groups.parts, *groups.arrays])
+                groups.arrays[name] = read_labels(value, table, "absorb")
+            groups.absorbed += [name] if found is None else [groups.names[f] for f in found]
+        return groups
+
+    def _add(self, factors: tuple[str, ...], scope: Scope) -> None:
+        parts = tuple(scope.parse(factor)[0] for factor in factors)
+        name = self.names[factors] = ":".join(part.bare_variable or part.name for part in parts)
+        self.parts[name] = parts
+
+    def code(
+        self,
+        columns: Mapping[str, Column],
+        rows: np.ndarray | None,
+        index: pd.Index,
+        weights: np.ndarray,
+    ) -> tuple[dict[str, Grouping], dict[str, np.ndarray]]:
+        labels = {
+            name: [evaluate_labels(part, columns, index, weights) for part in parts]
+            for name, parts in self.parts.items()
+        }
+        labels |= {name: [column.take(rows)] for name, column in self.arrays.items()}
+        groupings, codes = {}, {}
+        for name, found in labels.items():
+            parts = self.parts.get(name, ())
+            variables = tuple(dict.fromkeys(v for part in parts for v in part.variables))
+            codes[name], levels = combine(found)
+            groupings[name] = Grouping(name, variables, levels, parts)
+        return groupings, codes
+
+
+def _plan(
+    parsed: Mapping[str, Formula],
+    groups: _Groups,
+    values: Mapping[str, Value],
+    levels: Mapping[str, list],
+) -> tuple[dict[str, list[Term]], tuple[GroupedTerm, ...]]:
+    """Lay out the design of each parameter and of each grouped term."""
+    main = next(iter(parsed))
+    layout = {}
+    for parameter, formula in parsed.items():
+        if parameter == main and groups.absorbed:
+            # Absorbed effects span the intercept, so factors are coded as they are beside one.
+            terms = plan_terms([(), *filter(None, formula.terms)], values, levels)
+            layout[parameter] = [term for term in terms if term.factors]
+        else:
+            layout[parameter] = plan_terms(formula.terms, values, levels)
+    grouped = []
+    for parameter, formula in parsed.items():
+        for random in formula.random:
+            terms, group = plan_terms(random.effects, values, levels), groups.names[random.grouping]
+            singles = ([single] for term in terms for single in term.single_columns())
+            for block in [terms] if random.correlated else singles:
+                if not labels_of(block):
+                    raise ValueError(f"A random term of {group!r} has no columns. Remove it.")
+                grouped.append(GroupedTerm.of(parameter, main, group, labels_of(block), True))
+                layout[grouped[-1].key] = block
+    for group in dict.fromkeys(groups.absorbed):
+        grouped.append(GroupedTerm.of(main, main, group, INTERCEPT.labels(), False))
+        layout[grouped[-1].key] = [INTERCEPT]
+    return layout, tuple(grouped)
 
 
 def _warn_of_idle_filling(expression: Expression, columns: Mapping[str, Column]) -> None:
@@ -215,18 +268,6 @@ def _warn_of_gaps(
         )
 
 
-def _weights(
-    options: Mapping[str, np.ndarray], given: Mapping[str, Any], index: pd.Index
-) -> np.ndarray:
-    if "freq_weights" not in options:
-        return np.ones(len(index))
-    weights = options["freq_weights"]
-    check_options({"freq_weights": weights}, given, index)
-    if not weights.any():
-        raise no_rows("freq_weights is zero in every complete row")
-    return weights
-
-
 def _response(
     expression: Expression, columns: Mapping[str, Column], index: pd.Index, weights: np.ndarray
 ) -> np.ndarray:
@@ -242,10 +283,10 @@ def _evaluate(
     columns: Mapping[str, Column],
     index: pd.Index,
     weights: np.ndarray,
-    no_response: np.ndarray,
+    undefined: Mapping[Source, np.ndarray],
     missing: str,
-) -> tuple[dict[str, Value], np.ndarray]:
-    """Evaluate every factor, and flag the rows for which all are finite."""
+) -> tuple[dict[str, Value], np.ndarray, dict[Source, np.ndarray]]:
+    """Evaluate every factor, flag the rows for which all are finite, and name the gaps."""
     marks = {
         name: mark and mark.evaluate(columns, index, weights)
         for name, (_, mark) in expressions.items()
@@ -258,11 +299,11 @@ def _evaluate(
             if name not in values or expression.transforms:
                 learning = weights * kept if expression.transforms else weights
                 values[name] = evaluate_factor(expression, columns, index, learning, marks[name])
-        flags = {name: found for name, v in values.items() if (found := v.not_finite())}
-        gaps = {f"The term {name}": gap & counted for name, (gap, _) in flags.items()}
-        complete_rows({"The response": no_response & kept, **gaps}, missing, index)
-        kept &= ~no_response
-        for gap, _ in flags.values():
+        flags = {name: bad for name, v in values.items() if (bad := v.not_finite())}
+        gaps = {Source(name, f"The term {name}"): gap for name, (gap, _) in flags.items()}
+        found = {source: gap & counted for source, gap in gaps.items()}
+        complete_rows({s: gap & kept for s, gap in undefined.items()} | found, missing, index)
+        for gap in (*undefined.values(), *gaps.values()):
             kept &= ~gap
         if not (kept & counted).any():
             raise no_rows("the formula is undefined in every row of positive weight")
@@ -272,7 +313,7 @@ def _evaluate(
     for name, (_, infinite) in flags.items():
         refuse_infinite(infinite & counted, index, f"The term {name}")
         kept &= ~infinite
-    return values, kept
+    return values, kept, {**undefined, **gaps}
 
 
 def _tidy(column: Column) -> Column:

@@ -41,15 +41,20 @@ def column_names(value: Any) -> list[str] | None:
     return [unpad(str(name)) for name in names]
 
 
-def default_names(matrix: np.ndarray) -> list[str]:
-    """Name the columns as statsmodels does: "const" for the first constant one, "x1", ..."""
-    names = [f"x{j + 1}" for j in range(matrix.shape[1])]
+def constant_column(matrix: np.ndarray) -> int | None:
+    """Find the first constant column."""
     # A few rows rule out most columns without a pass over them.
     probe = matrix[:: len(matrix) // 16 + 1]
     for j in np.flatnonzero((probe == matrix[0]).all(axis=0)).tolist():
         if (matrix[:, j] == matrix[0, j]).all():
-            return [*names[:j], "const", *names[j:-1]]
-    return names
+            return j
+    return None
+
+
+def default_names(matrix: np.ndarray) -> list[str]:
+    """Name the columns as statsmodels does: "const" for the first constant one, "x1", ..."""
+    names, j = [f"x{j + 1}" for j in range(matrix.shape[1])], constant_column(matrix)
+    return names if j is None else [*names[:j], "const", *names[j:-1]]
 
 
 def read_matrix(value: Any, what: str, index: pd.Index) -> np.ndarray:

@@ -3,25 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .columns import read_numbers
+from .dropped import Source
 from .messages import listing, refuse_rows
 from .table import Table
 
-ROW_OPTIONS = (
-    "status",
-    "endog_upper",
-    "truncation",
-    "truncation_upper",
-    "freq_weights",
-    "exposure",
-    "offset",
-)
-PREDICTION_OPTIONS = ("exposure", "offset", "truncation", "truncation_upper")
 MAX_COUNT = 1e12
 
 
@@ -29,36 +21,65 @@ def _whole(values: np.ndarray) -> np.ndarray:
     return np.floor(values) == values
 
 
-# For each option: which values are valid, and the rule in words.
-_RULES: dict[str, tuple[Callable[[np.ndarray], np.ndarray], str]] = {
-    "status": (
+@dataclass(frozen=True)
+class RowOption:
+    """Which values an option takes, that `rule` in words, and where they go.
+
+    `field` is the attribute of a `Sample` that holds them. New rows need an option that is
+    `in_prediction`.
+    """
+
+    is_valid: Callable[[np.ndarray], np.ndarray]
+    rule: str
+    field: str | None = None
+    in_prediction: bool = False
+
+
+ROW_OPTIONS = {
+    "status": RowOption(
         lambda v: (v == 0) | (v == 1),
         "Use 1 or True for an observed count and 0 or False for a right-censored one. "
         "For R's 1/2 coding, subtract 1.",
     ),
-    "endog_upper": (
+    "endog_upper": RowOption(
         lambda v: _whole(v) & ((v <= MAX_COUNT) | (v == np.inf)),
         "Use a whole number up to 1e12, or inf for right censoring.",
     ),
-    "truncation": (
+    "truncation": RowOption(
         lambda v: _whole(v) & (v >= -1) & (v <= MAX_COUNT),
         "Use a whole number up to 1e12: 0 is zero truncation and -1 is none.",
+        field="truncation",
+        in_prediction=True,
     ),
-    "truncation_upper": (
+    "truncation_upper": RowOption(
         lambda v: _whole(v) & (v >= 0) & ((v <= MAX_COUNT) | (v == np.inf)),
         "Use a whole number from 0 to 1e12, or inf for none.",
+        field="truncation_upper",
+        in_prediction=True,
     ),
-    "freq_weights": (
+    "freq_weights": RowOption(
         lambda v: (v >= 0) & (v < np.inf),
         "A weight must be finite and not negative.",
+        field="weights",
     ),
-    "exposure": (
+    "prob_weights": RowOption(
+        lambda v: (v >= 0) & (v < np.inf),
+        "A weight must be finite and not negative.",
+        field="sampling_weights",
+    ),
+    "exposure": RowOption(
         lambda v: (v > 0) & (v < np.inf),
         "An exposure must be positive and finite. Pass the exposure itself, not its log, "
         "and remove rows that had none.",
+        field="exposure",
+        in_prediction=True,
     ),
-    "offset": (np.isfinite, "An offset must be finite."),
+    "offset": RowOption(
+        np.isfinite, "An offset must be finite.", field="offset", in_prediction=True
+    ),
 }
+PREDICTION_OPTIONS = tuple(name for name, option in ROW_OPTIONS.items() if option.in_prediction)
+_WEIGHTS = ("freq_weights", "prob_weights")
 
 
 def given_options(row_options: Mapping[str, Any], missing: str) -> dict[str, Any]:
@@ -76,16 +97,21 @@ def given_options(row_options: Mapping[str, Any], missing: str) -> dict[str, Any
     return given
 
 
-def given_keywords(*values: Any) -> dict[str, Any]:
-    """Name the values, in the order of `PREDICTION_OPTIONS`, that are not None."""
-    return {k: v for k, v in zip(PREDICTION_OPTIONS, values, strict=True) if v is not None}
+def given_keywords(**values: Any) -> dict[str, Any]:
+    """Keep the keywords that are not None."""
+    return {name: value for name, value in values.items() if value is not None}
+
+
+def _column_of(name: str, given: Mapping[str, Any]) -> str | None:
+    value = given.get(name)
+    column = value if isinstance(value, str) else getattr(value, "name", None)
+    return column if isinstance(column, str) else None
 
 
 def describe(name: str, given: Mapping[str, Any]) -> str:
     """Name an option, with its column if it has one."""
-    value = given.get(name)
-    column = value if isinstance(value, str) else getattr(value, "name", None)
-    return f"{name} (column {column!r})" if isinstance(column, str) else name
+    column = _column_of(name, given)
+    return name if column is None else f"{name} (column {column!r})"
 
 
 def read_options(given: Mapping[str, Any], table: Table) -> dict[str, np.ndarray]:
@@ -113,8 +139,8 @@ def check_options(
 ) -> None:
     """Check complete rows of the options."""
     for name, values in options.items():
-        is_valid, rule = _RULES[name]
-        refuse_rows(~is_valid(values), index, f"{describe(name, given)} is invalid", rule, values)
+        option, problem = ROW_OPTIONS[name], f"{describe(name, given)} is invalid"
+        refuse_rows(~option.is_valid(values), index, problem, option.rule, values)
     if "truncation" in options and "truncation_upper" in options:
         refuse_rows(
             options["truncation"] >= options["truncation_upper"],
@@ -122,6 +148,21 @@ def check_options(
             f"{describe('truncation', given)} is not below {describe('truncation_upper', given)}",
             "A row can be sampled only if truncation < Y <= truncation_upper.",
         )
+
+
+def frequencies(
+    options: Mapping[str, np.ndarray], given: Mapping[str, Any], index: pd.Index
+) -> np.ndarray:
+    """Give the number of rows that each complete row stands for: 0 if either weight is zero."""
+    weights = {name: options[name] for name in _WEIGHTS if name in options}
+    check_options(weights, given, index)
+    counts = weights.get("freq_weights", np.ones(len(index)))
+    if "prob_weights" in weights:
+        counts = counts * (weights["prob_weights"] > 0)
+    if not counts.any():
+        names = " or ".join(describe(name, given) for name in weights)
+        raise no_rows(f"{names} is zero in every row")
+    return counts
 
 
 def check_counts(y: np.ndarray, what: str, index: pd.Index) -> None:
@@ -163,9 +204,7 @@ def upper_ends(
         remedy = "A row is sampled only if Y <= truncation_upper."
         refuse_rows(y > options["truncation_upper"], index, problem, remedy, y)
 
-    counted = options["freq_weights"] > 0 if "freq_weights" in options else slice(None)
-    if not y[counted].size:
-        raise no_rows(f"{describe('freq_weights', given)} is zero in every row")
+    counted = frequencies(options, given, index) > 0
     if upper is not y and np.isinf(upper[counted]).all():
         source = describe("status" if "status" in options else "endog_upper", given)
         raise ValueError(
@@ -186,10 +225,10 @@ def no_rows(cause: str) -> ValueError:
 
 
 def complete_rows(
-    gaps: Mapping[str, np.ndarray | None], missing: str, index: pd.Index
+    gaps: Mapping[Source, np.ndarray | None], missing: str, index: pd.Index
 ) -> np.ndarray | None:
     """Apply the `missing` rule to named masks. Return the positions to keep, or None for all."""
-    found = {what: gap for what, gap in gaps.items() if gap is not None and gap.any()}
+    found = {s.subject: gap for s, gap in gaps.items() if gap is not None and gap.any()}
     if not found:
         return None
     if missing != "drop":
@@ -204,9 +243,12 @@ def complete_rows(
 
 def option_gaps(
     options: Mapping[str, np.ndarray], given: Mapping[str, Any]
-) -> dict[str, np.ndarray]:
+) -> dict[Source, np.ndarray]:
     """Return the named masks of the options' missing values."""
-    return {describe(name, given): np.isnan(values) for name, values in options.items()}
+    return {
+        Source(_column_of(name, given) or name, describe(name, given)): np.isnan(values)
+        for name, values in options.items()
+    }
 
 
 def take_rows(arrays: Mapping[str, np.ndarray], rows: np.ndarray | None) -> dict[str, np.ndarray]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,7 @@ class Rows:
     """Design matrices and row options of the `valid` rows among those in `index`.
 
     A row is not valid if a covariate or an option is missing. `frame` holds the raw variables of
-    a formula model.
+    a formula model. `codes` has each grouping's positions in its levels, and -1 for an unseen one.
     """
 
     index: pd.Index
@@ -28,6 +28,7 @@ class Rows:
     truncation: np.ndarray | None = None
     truncation_upper: np.ndarray | None = None
     frame: pd.DataFrame | None = None
+    codes: dict[str, np.ndarray] = field(default_factory=dict)
 
 
 def complete_options(options: Mapping[str, np.ndarray], n: int) -> np.ndarray:
@@ -50,9 +51,10 @@ def make_rows(
     frame: pd.DataFrame | None,
     options: Mapping[str, np.ndarray],
     given: Mapping[str, Any],
+    codes: Mapping[str, np.ndarray],
 ) -> Rows:
-    """Check the options, which cover all rows, and join them to the valid rows' matrices."""
+    """Check the options, and join them and the codes, of all rows, to the valid rows' matrices."""
     rows = positions_of(valid)
     kept = take_rows(options, rows)
     check_options(kept, given, index if rows is None else index[rows])
-    return Rows(index, valid, matrices, frame=frame, **kept)
+    return Rows(index, valid, matrices, frame=frame, codes=take_rows(codes, rows), **kept)

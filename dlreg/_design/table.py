@@ -123,7 +123,15 @@ class Table:
         """Narrow the selection to these positions within it."""
         if rows is None:
             return self
-        return replace(self, positions=rows if self.positions is None else self.positions[rows])
+        frame = self.frame.take(rows) if self.trimmed and self.frame is not None else self.frame
+        positions = rows if self.positions is None else self.positions[rows]
+        return replace(self, frame=frame, positions=positions)
+
+    def whole(self) -> Table:
+        """Select all the caller's rows. A trimmed table then has no columns."""
+        if self.positions is None:
+            return self
+        return Table(self.full_index, self.labelled, None if self.trimmed else self.frame)
 
     def _matches(self, name: Any) -> list:
         if name in self.names:

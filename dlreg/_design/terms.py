@@ -40,12 +40,27 @@ class Term:
             labels += [":".join(parts[::-1]) for parts in itertools.product(*names[::-1])]
         return labels if self.factors else ["Intercept"]
 
+    def single_columns(self) -> list[Term]:
+        """Split into one term for each column, in the order of the labels."""
+        return [
+            Term(self.name, self.factors, [list(codings[::-1])])
+            for piece in self.pieces
+            for codings in itertools.product(*(coding.single_columns() for coding in piece[::-1]))
+        ]
+
     def to_state(self) -> dict[str, Any]:
-        return {**vars(self), "pieces": [[dict(vars(c)) for c in p] for p in self.pieces]}
+        pieces = [[coding.to_state() for coding in piece] for piece in self.pieces]
+        return {"name": self.name, "factors": self.factors, "pieces": pieces}
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Term:
-        return cls(**{**state, "pieces": [[Coding(**c) for c in p] for p in state["pieces"]]})
+        pieces = [[Coding.from_state(coding) for coding in piece] for piece in state["pieces"]]
+        return cls(state["name"], state["factors"], pieces)
+
+
+def labels_of(terms: Sequence[Term]) -> list[str]:
+    """Label the columns of a design."""
+    return [label for term in terms for label in term.labels()]
 
 
 INTERCEPT = Term("Intercept", (), [[]])
@@ -132,6 +147,8 @@ def _fill(out: np.ndarray, piece: list[Coding], coded: Mapping[str, np.ndarray])
     dense, shift, present, stride = [], 0, None, 1
     for coding in piece:
         values = coded[coding.factor]
+        if coding.column is not None:
+            values = values[:, coding.column, None]
         if coding.indicators is None:
             block = values if coding.contrast is None else coding.contrast[values]
             dense.append([(j * stride, block[:, j]) for j in range(block.shape[1])])

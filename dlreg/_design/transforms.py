@@ -11,7 +11,6 @@ import pandas as pd
 import patsy
 
 from .messages import listing, refuse_wide
-from .storage import restore, store
 
 # Splines learn from repeated rows. Past these sizes the weights are scaled and rounded.
 _MAX_EXPANDED = 5_000_000
@@ -141,12 +140,9 @@ class StatefulTransform:
         vars(learner).update(self.learnt)
         return learner.transform(*args, **kwargs)
 
-    def to_state(self, name: str, live: bool) -> dict[str, Any]:
-        return {
-            "function": store(self.function, name, live),
-            "learnt": store(self.learnt, name, live),
-        }
+    def to_state(self) -> dict[str, Any]:
+        return {"function": self.function, "learnt": self.learnt}
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> StatefulTransform:
-        return cls(restore(state["function"]), restore(state["learnt"]))
+        return cls(state["function"], state["learnt"])

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -36,7 +37,7 @@ class Variable:
         The levels of a factor, with the reference first. None for a number or a date, unless it
         is used only as ``C(name)``.
     parameters : tuple of str
-        The parameters whose formulas use it.
+        The parameters whose formulas use it, in a fixed effect or a random slope.
     smooth : bool
         False if it enters some term as labels, as in ``I(x > 0)``, which no derivative reflects.
     categories : tuple or None
@@ -71,6 +72,29 @@ class Variable:
         if self.kind == "text" and column.kind == "category":
             return Column(column.values, "text")
         return column
+
+    def to_state(self) -> dict[str, Any]:
+        return {
+            "name": self.name,
+            "kind": self.kind,
+            "levels": self.levels,
+            "parameters": self.parameters,
+            "smooth": self.smooth,
+            "categories": self.categories,
+            "ordered": self.ordered,
+        }
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> Variable:
+        return cls(
+            name=state["name"],
+            kind=state["kind"],
+            levels=state["levels"],
+            parameters=state["parameters"],
+            smooth=state["smooth"],
+            categories=state["categories"],
+            ordered=state["ordered"],
+        )
 
     def _conform_numbers(self, column: Column) -> Column:
         if column.kind == self.kind:

@@ -39,7 +39,7 @@ from dlreg._optimize import match_moments, search
 from dlreg.families import _nesting
 from dlreg.families._family import Family
 
-_SHARED_KEYWORDS = ("links", "fixed", "zero", *ROW_OPTIONS, "missing")
+_SHARED_KEYWORDS = ("links", "fixed", "zero", *ROW_OPTIONS, "absorb", "missing")
 _FIT_KEYWORDS = ("start_params", "method", "maxiter", "disp", "cov_type", "cov_kwds", "use_t")
 # statsmodels' users pass these out of habit, and they change nothing here.
 _IDLE_FIT_KEYWORDS = ("full_output", "skip_hessian")
@@ -101,20 +101,25 @@ class DiscreteLifetimeModel(GenericLikelihoodModel):
         truncation: Any = None,
         truncation_upper: Any = None,
         freq_weights: Any = None,
+        prob_weights: Any = None,
         exposure: Any = None,
         offset: Any = None,
+        groups: Any = None,
+        absorb: Any = None,
         missing: str = "none",
         **unknown: Any,
     ) -> None:
-        _refuse_keywords(unknown, ("exog", "exog_params", *_SHARED_KEYWORDS))
+        _refuse_keywords(unknown, ("exog", "exog_params", "groups", *_SHARED_KEYWORDS))
         structure = make_structure(self._declared_family(), links, fixed, zero)
-        options = status, endog_upper, truncation, truncation_upper, freq_weights, exposure, offset
+        arguments = locals()
         sample = sample_from_arrays(
             endog,
             exog,
             main=structure.main,
             exog_params=other_designs(structure, exog_params, "exog_params", None),
-            row_options=dict(zip(ROW_OPTIONS, options, strict=True)),
+            row_options={name: arguments[name] for name in ROW_OPTIONS},
+            absorb=absorb,
+            groups=groups,
             missing=missing,
         )
         self._set_up(structure, sample)
@@ -135,8 +140,10 @@ class DiscreteLifetimeModel(GenericLikelihoodModel):
         truncation: Any = None,
         truncation_upper: Any = None,
         freq_weights: Any = None,
+        prob_weights: Any = None,
         exposure: Any = None,
         offset: Any = None,
+        absorb: Any = None,
         missing: str = "drop",
         eval_env: Any = 0,
         **unknown: Any,
@@ -188,14 +195,15 @@ class DiscreteLifetimeModel(GenericLikelihoodModel):
         """
         _refuse_keywords(unknown, ("subset", "formulas", *_SHARED_KEYWORDS, "eval_env"))
         structure = make_structure(cls._declared_family(), links, fixed, zero)
-        options = status, endog_upper, truncation, truncation_upper, freq_weights, exposure, offset
+        arguments = locals()
         sample = sample_from_formula(
             formula,
             data,
             main=structure.main,
             formulas=other_designs(structure, formulas, "formulas", "~ 1"),
             subset=subset,
-            row_options=dict(zip(ROW_OPTIONS, options, strict=True)),
+            row_options={name: arguments[name] for name in ROW_OPTIONS},
+            absorb=absorb,
             missing=missing,
             eval_env=capture_environment(eval_env, 0),
         )

@@ -32,7 +32,7 @@ def test_clusters_follow_the_dropped_rows(df):
     [
         (["a"] * 11 + [np.nan], "missing in row 11"),
         (np.arange(12) == 4, "only one group"),
-        (["firm", "plant", "w"], "one or two"),
+        ([], "at least one"),
         ("frim", "Did you mean 'firm'"),
         (np.arange(5), "has 5 rows"),
     ],

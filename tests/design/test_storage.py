@@ -11,13 +11,8 @@ from joblib import wrap_non_picklable_objects
 from numpy.testing import assert_array_equal
 
 from dlreg._design import Design
-from dlreg._models.storage import codec, envelope
-from tests.design.helpers import build, build_arrays
-
-
-def round_trip(value):
-    packed = envelope.pack(2, codec.encode(value.to_state()))
-    return type(value).from_state(codec.decode(envelope.unpack(2, packed)))
+from dlreg._models.storage import codec
+from tests.design.helpers import build, build_arrays, round_trip
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,3 @@
-import pickle
 import tracemalloc
 
 import numpy as np
@@ -7,8 +6,7 @@ import patsy
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from dlreg._design import Design
-from tests.design.helpers import build
+from tests.design.helpers import build, round_trip
 
 
 @pytest.fixture(scope="module")
@@ -72,7 +70,7 @@ def test_labels_terms_and_values_are_those_of_patsy(data, right):
     assert sample.design.labels("p") == expected.design_info.column_names
     assert sample.design.terms("p") == dict(expected.design_info.term_name_slices)
     assert_allclose(sample.matrices["p"], expected, atol=1e-13)
-    loaded = Design.from_state(pickle.loads(pickle.dumps(sample.design.to_state())))
+    loaded = round_trip(sample.design)
     assert_allclose(loaded.code(data[7:9]).matrices["p"], expected[7:9], atol=1e-13)
 
 
