@@ -10,10 +10,11 @@ import numpy as np
 
 from dlreg._distribution import lost_tails
 from dlreg._distribution.blocks import Operand, common_shape, is_missing, shared
+from dlreg._distribution.interpolation import interpolated
 from dlreg._distribution.probabilities import HUGE_COUNT, log_mass
 from dlreg._distribution.quantiles import ppf
 from dlreg._distribution.series import series
-from dlreg._numerics.jets import Number, linear, value_of, where
+from dlreg._numerics.jets import Number, linear, safe_log, value_of, where
 from dlreg.families._law import Law
 from dlreg.families._wrappers import Hurdle, Inflated, Truncated
 
@@ -24,33 +25,65 @@ _NEAR_ORIGIN = 3.0
 @np.errstate(all="ignore")
 def mean(law: Law) -> Number:
     """Give E Y, or inf."""
-    if (closed := _closed_mean(law)) is not None:
+    if (own := law.own_mean()) is not None:
+        return own
+    if (closed := _closed_log_mean(law)) is not None:
+        return _shaped(np.exp(closed), law)
+    if isinstance(law, Inflated | Hurdle):
+        # Without the zero part's own predictor, the rows are more likely to differ in just one.
+        log_share, part = law.counted_part()
+        counted = mean(part)
+        is_infinite = np.isinf(value_of(counted)) & (value_of(log_share) > -np.inf)
+        return _shaped(where(is_infinite, np.inf, np.exp(log_share) * counted), law)
+    return law.support()[0] + interpolated(_mean_above_least, law, in_logs=True)
+
+
+def _mean_above_least(law: Law) -> Number:
+    return upper_moment(law, 1, law.support()[0])
+
+
+@np.errstate(all="ignore")
+def log_mean(law: Law) -> Number:
+    """Give log E Y, which in closed form is finite even where the mean underflows."""
+    if (closed := _closed_log_mean(law)) is not None:
         return _shaped(closed, law)
-    least = law.support()[0]
-    return least + upper_moment(law, 1, least)
+    if isinstance(law, Inflated | Hurdle):
+        log_share, part = law.counted_part()
+        return _shaped(log_share + log_mean(part), law)
+    return safe_log(mean(law))
 
 
-def _closed_mean(law: Law) -> Number:
-    """Give the mean without a sum, or None."""
-    if hasattr(law, "closed_moments"):
-        return law.closed_moments()[0]
-    cuts_only_zero = isinstance(law, Truncated) and np.all(
-        (law.own[0] <= 1) & (law.own[1] == np.inf)
-    )
-    if cuts_only_zero or isinstance(law, Inflated | Hurdle):
-        inner = law.inner  # type: ignore[attr-defined]
-        if (closed := _closed_mean(inner)) is not None:
-            # All positive counts are rescaled alike.
-            one = np.float64(1.0)
-            return closed * np.exp(law.log_survival(one) - inner.log_survival(one))
-    return None
+def _closed_log_mean(law: Law) -> Number | None:
+    """Give log E Y without a sum, or None."""
+    if (closed := law.closed_log_moments()) is not None:
+        return closed[0]
+    if not isinstance(law, Truncated) or not np.all((law.own[0] <= 1) & (law.own[1] == np.inf)):
+        return None
+    if (closed := _closed_log_mean(law.inner)) is None:
+        return None
+    # All positive counts are rescaled alike. Rounding must not take their mean below 1.
+    positive = closed - law.inner.log_survival(np.float64(1.0))
+    return where(law.own[0] == 1, positive - np.minimum(value_of(positive), 0.0), closed)
 
 
 @np.errstate(all="ignore")
 def variance(law: Law) -> Number:
     """Give the variance, or inf."""
-    if hasattr(law, "closed_moments"):
-        return _shaped(law.closed_moments()[1], law)
+    if (own := law.own_variance()) is not None:
+        return own
+    if (closed := law.closed_log_moments()) is not None:
+        return _shaped(np.exp(closed[1]), law)
+    if isinstance(law, Inflated | Hurdle):
+        # The law of total variance, over the zeros that the part adds and the other rows.
+        log_share, part = law.counted_part()
+        spread, centre = variance(part), mean(part)
+        is_infinite = np.isinf(value_of(spread)) & (value_of(log_share) > -np.inf)
+        total = np.exp(log_share) * (spread - np.expm1(log_share) * centre * centre)
+        return _shaped(where(is_infinite, np.inf, total), law)
+    return interpolated(_summed_variance, law, in_logs=True)
+
+
+def _summed_variance(law: Law) -> Number:
     plain, least = law.plain(), law.support()[0]
     first, median, third = (ppf(plain, q) for q in (0.25, 0.5, 0.75))
     # Rows that share an origin share their nodes, which is faster.

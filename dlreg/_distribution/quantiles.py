@@ -50,7 +50,11 @@ def sample(law: Law, size: Any, rng: Any) -> Array:
 
 
 def _floored_lifetime(law: Law, q: Array) -> Array:
-    return np.clip(np.floor(np.exp(law.log_time(np.log(q / (1 - q))))), *law.support())
+    counts = np.clip(np.floor(np.exp(law.log_time(np.log(q / (1 - q))))), *law.support())
+    # Far out in a truncated tail the lifetime's quantile may be lost, though the count's is not.
+    if len(lost := np.flatnonzero(~np.isfinite(counts))):
+        counts[lost] = _lower_quantile(*taken([law, q], lost))
+    return counts
 
 
 def _lower_quantile(law: Law, q: Array) -> Array:

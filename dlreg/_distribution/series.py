@@ -27,7 +27,7 @@ from dlreg._distribution.blocks import (
 from dlreg._distribution.coverage import Coverage
 from dlreg._distribution.panels import EXACT_LEVEL, NODES, panel_rule
 from dlreg._exceptions import warn
-from dlreg._numerics.jets import Array, Jet, Number, order_of, value_of
+from dlreg._numerics.jets import Array, Layout, Number, value_of
 from dlreg.families._law import Law
 
 # Shares of the sum: a panel's estimated error, a tail that is dropped, and what earns a warning.
@@ -62,7 +62,7 @@ def series(
     away from `start`. If the sum is part of a larger one, `beside` is the magnitude of the rest.
     """
     shape = common_shape(*operands, start, count, log_unit, beside)
-    parts = _Parts(numbers_in(operands))
+    parts = Layout.of(numbers_in(operands))
     sums = np.zeros((parts.count, math.prod(shape)))
     missing = np.broadcast_to(is_missing(*operands, start, count), shape).reshape(-1)
     sums[:, missing] = np.nan
@@ -90,29 +90,6 @@ def series(
     return parts.join(sums.reshape(parts.count, *shape))
 
 
-class _Parts:
-    """The layout of a jet as a list: its value, its gradient and its Hessian."""
-
-    def __init__(self, numbers: Sequence[Number]) -> None:
-        self.order = order_of(*numbers)
-        self.variables = sorted({i for x in numbers if type(x) is Jet for i in x.grad})
-        pairs = [(i, j) for i in self.variables for j in self.variables if i <= j]
-        self.pairs = pairs if self.order == 2 else []
-        self.count = 1 + len(self.variables) + len(self.pairs)
-
-    def split(self, x: Number) -> list[Any]:
-        grad, hess = (x.grad, x.hess or {}) if type(x) is Jet else ({}, {})
-        derivatives = [grad.get(i, 0.0) for i in self.variables]
-        return [value_of(x), *derivatives, *(hess.get(pair, 0.0) for pair in self.pairs)]
-
-    def join(self, parts: Array) -> Number:
-        if self.order == 0:
-            return parts[0]
-        grad = dict(zip(self.variables, parts[1:], strict=False))
-        hess = dict(zip(self.pairs, parts[1 + len(grad) :], strict=True))
-        return Jet(parts[0], grad, hess if self.order == 2 else None)
-
-
 class _Panels(NamedTuple):
     """Panels of one level, with their present estimates."""
 
@@ -138,7 +115,7 @@ class _Summation:
         flat: list[Operand],
         step: int,
         coverage: Coverage | None,
-        parts: _Parts,
+        parts: Layout,
         beside: Array,
     ) -> None:
         self.term, self.flat, self.parts = term, flat, parts
@@ -256,7 +233,10 @@ class _Summation:
         tail = np.abs(sums[0, 2]) * ratio / (1 - ratio)
         doubt = tail * np.abs(ratio - earlier) / (1 - ratio) ** 2
         allowed = 0.1 * _TOLERANCE * (size + tail)
-        power = endless & ~finished & falling & (doubt <= allowed)
+        # Under an exponential tail the ratio collapses, and the series would overstate the rest.
+        # The first two panels have one length, so the first three cannot show that.
+        is_steady = (ratio > 0.5 * earlier) & (level > EXACT_LEVEL + 2)
+        power = endless & ~finished & falling & is_steady & (doubt <= allowed)
         if level >= _LAST_LEVEL:
             # A fall that is within the noise of the ratios is none.
             falling &= 1 - ratio > np.maximum(100 * np.abs(ratio - earlier), 1e-12)

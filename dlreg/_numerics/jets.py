@@ -281,3 +281,58 @@ def where(condition: Any, a: Number, b: Number) -> Number:
         }
 
     return Jet(value, choose("grad"), choose("hess") if order == 2 else None)
+
+
+def safe_log(x: Number) -> Number:
+    """Take a logarithm whose curvature does not overflow at a tiny x."""
+    if type(x) is not Jet:
+        return np.log(x)
+    return compose(x._map(lambda part: np.divide(part, x.value)), np.log(x.value), 1.0, -1.0)
+
+
+def gathered(x: Number, mask: Array) -> Number:
+    """Give the elements that `mask` marks, flat. A scalar stays a scalar."""
+    return linear(lambda part: part[mask], x, mask.shape) if np.ndim(value_of(x)) else x
+
+
+def replaced(x: Number, mask: Array, new: Number) -> Number:
+    """Give `x` with the flat `new` in the places that `mask` marks."""
+
+    def merged(old: Any, part: Any) -> Array:
+        full = np.array(np.broadcast_to(old, mask.shape), dtype=float)
+        full[mask] = part
+        return full
+
+    def merge(name: str) -> dict[Any, Any]:
+        old, parts = getattr(x, name, {}), getattr(new, name, {})
+        return {key: merged(old.get(key, 0.0), parts.get(key, 0.0)) for key in {**old, **parts}}
+
+    value, order = merged(value_of(x), value_of(new)), order_of(x, new)
+    return Jet(value, merge("grad"), merge("hess") if order == 2 else None) if order else value
+
+
+class Layout:
+    """The parts of a jet as a list: its value, its gradient and its Hessian."""
+
+    def __init__(self, variables: Sequence[int], order: int) -> None:
+        self.variables, self.order = variables, order
+        self.pairs = [(i, j) for i in variables for j in variables if i <= j and order == 2]
+        self.count = 1 + len(variables) + len(self.pairs)
+
+    @classmethod
+    def of(cls, numbers: Sequence[Number]) -> Layout:
+        """Give the layout of any function of these numbers."""
+        variables = sorted({i for x in numbers if type(x) is Jet for i in x.grad})
+        return cls(variables, order_of(*numbers))
+
+    def split(self, x: Number) -> list[Any]:
+        grad, hess = (x.grad, x.hess or {}) if type(x) is Jet else ({}, {})
+        derivatives = [grad.get(i, 0.0) for i in self.variables]
+        return [value_of(x), *derivatives, *(hess.get(pair, 0.0) for pair in self.pairs)]
+
+    def join(self, parts: Array) -> Number:
+        if self.order == 0:
+            return parts[0]
+        grad = dict(zip(self.variables, parts[1:], strict=False))
+        hess = dict(zip(self.pairs, parts[1 + len(grad) :], strict=True))
+        return Jet(parts[0], grad, hess if self.order == 2 else None)

@@ -13,7 +13,17 @@ from scipy import special
 from dlreg._numerics import densities
 from dlreg._numerics.gamma_quantiles import gamma_offset, rough_gamma_offset
 from dlreg._numerics.incomplete import beta_log_tails, gamma_log_tails
-from dlreg._numerics.jets import Array, Jet, Number, compose, compose_many, linear, value_of, where
+from dlreg._numerics.jets import (
+    Array,
+    Jet,
+    Number,
+    compose,
+    compose_many,
+    linear,
+    replaced,
+    value_of,
+    where,
+)
 from dlreg._numerics.scales import Scale, capped, convert, log1mexp, softplus
 from dlreg.families._baselines import Lindley
 from dlreg.families._discretized import Discretized
@@ -72,17 +82,6 @@ class _SortedCells:
         return cache["sorted"]
 
 
-def _replaced(x: Number, mask: Array, new: Number) -> Number:
-    """Give `x` with the flat `new` in the places that `mask` marks."""
-
-    def spread(part: Array) -> Array:
-        full = np.zeros(mask.shape)
-        full[mask] = part
-        return full
-
-    return where(mask, linear(spread, new, (np.count_nonzero(mask),)), x)
-
-
 def _with_ends(y: Any, below: Number, above: Number) -> tuple[Number, Number]:
     """Make both log tails exact at zero and at infinity."""
     outside = (y <= 0) | (y == np.inf)
@@ -136,11 +135,8 @@ class _MixedPoisson(FamilyLaw):
                 return log1mexp(zero)
         return super().log_survival(y)
 
-    def closed_moments(self) -> tuple[Number, Number]:
-        """Give the mean and the variance."""
-        return np.exp(self._log_mean), np.exp(
-            self._log_mean + softplus(self._log_alpha + self._log_mean)
-        )
+    def closed_log_moments(self) -> tuple[Number, Number]:
+        return self._log_mean, self._log_mean + softplus(self._log_alpha + self._log_mean)
 
     def log_prob(self, cells: Cells) -> Number:
         rows = _SortedCells.of(cells)
@@ -150,7 +146,7 @@ class _MixedPoisson(FamilyLaw):
         shape = np.shape(value_of(mass))
         wide = np.broadcast_to(rows.wide, shape)
         lower, upper = (np.broadcast_to(end, shape)[wide] for end in (rows.lower, rows.upper))
-        return _replaced(mass, wide, self._chosen(wide)._log_interval(lower, upper))
+        return replaced(mass, wide, self._chosen(wide)._log_interval(lower, upper))
 
     def _chosen(self, mask: Array) -> Any:
         return self.take(mask, mask.shape)
@@ -165,7 +161,7 @@ class _MixedPoisson(FamilyLaw):
         narrow = ~(value_of(result) >= tail + _NARROW) & (upper > lower) & (upper < np.inf)
         if not narrow.any():
             return result
-        return _replaced(result, narrow, self._chosen(narrow)._summed(lower[narrow], upper[narrow]))
+        return replaced(result, narrow, self._chosen(narrow)._summed(lower[narrow], upper[narrow]))
 
     def _summed(self, lower: Array, upper: Array) -> Number:
         """Sum a nearly flat mass by the three-point Gauss rule for equally spaced counts."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import abc
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
 from typing import Any
 
@@ -120,11 +120,22 @@ class Law(abc.ABC):
         """
 
         def tail_odds(log_t: Number, *arrays: Number) -> Number:
-            supply = iter(arrays)
-            below, above = self.map(lambda _: next(supply)).log_tails(np.exp(log_t))
+            below, above = self.with_arrays(arrays).log_tails(np.exp(log_t))
             return below - above
 
         return invert(tail_odds, log_odds, list(self.arrays()))
+
+    def closed_log_moments(self) -> tuple[Number, Number] | None:
+        """Give the logarithms of the mean and the variance, if they need no sum."""
+        return None
+
+    def own_mean(self) -> Number | None:
+        """Give E Y, if the law has a better way than a sum over its support, as a mixture has."""
+        return None
+
+    def own_variance(self) -> Number | None:
+        """Give the variance, under the same condition as `own_mean`."""
+        return None
 
     def support(self) -> tuple[Any, Any]:
         """Give the least and the greatest possible count."""
@@ -154,6 +165,11 @@ class Law(abc.ABC):
     @property
     def shape(self) -> tuple[int, ...]:
         return np.broadcast_shapes(*(np.shape(value_of(x)) for x in self.arrays()))
+
+    def with_arrays(self, arrays: Iterable[Number]) -> Law:
+        """Give the same kind of law with other `arrays`, in their order."""
+        supply = iter(arrays)
+        return self.map(lambda _: next(supply))
 
     def plain(self) -> Law:
         """Give the law without derivatives."""

@@ -88,6 +88,10 @@ class Inflated(Wrapper):
     def _log_shares(self) -> tuple[Number, Number]:
         return -softplus(-self.own[0]), -softplus(self.own[0])
 
+    def counted_part(self) -> tuple[Number, Law]:
+        """Give the log share of the rows that are not extra zeros, and their law."""
+        return -softplus(self.own[0]), self.inner
+
     def log_tails(self, y: Number) -> tuple[Number, Number]:
         zero, rest = self._log_shares()
         below, above = self.inner.log_tails(y)
@@ -124,6 +128,10 @@ class Hurdle(Wrapper):
     @property
     def _positive_part(self) -> Law:
         return Truncated(self.inner, np.float64(1.0), np.inf)
+
+    def counted_part(self) -> tuple[Number, Law]:
+        """Give the log share of the rows above zero, and their law."""
+        return -softplus(-self.own[0]), self._positive_part
 
     def log_tails(self, y: Number) -> tuple[Number, Number]:
         zero, positive = self._log_shares()
