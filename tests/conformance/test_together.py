@@ -2,6 +2,7 @@
 
 import functools
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -102,23 +103,36 @@ def test_cluster_errors_are_the_sandwich_and_reach_the_predictions(name):
     result, data = fitted(name)
     frame = result.get_prediction(NEW, "reliability", y_values=[2]).summary_frame()
     assert_allclose(frame["predicted"], result.get_distribution(NEW).reliability(2))
-    if result.boundary is not None:
-        assert not (frame["ci_lower"] < 0).any() and not (frame["ci_upper"] > 1).any()
-        return
+    assert not (frame["ci_lower"] < 0).any() and not (frame["ci_upper"] > 1).any()
     model, params = result.model, result.params
     totals = pd.DataFrame(model.score_obs(params)).groupby(data.dropna().firm.to_numpy()).sum()
-    root = totals.to_numpy() @ np.linalg.inv(model.hessian(params))
+    # At a limit, the directions that run away are held. Only their choice is taken from the fit.
+    free = np.linalg.qr(result._fit.estimate.cov_factor)[0]
+    assert (free.shape[1] == len(params)) == (result.boundary is None)
+    bread = free @ np.linalg.inv(free.T @ model.hessian(params) @ free) @ free.T
+    influences = totals.to_numpy() @ bread
     factor = CLUSTERS / (CLUSTERS - 1) * (result.nobs - 1) / result.df_resid
-    assert_allclose(result.bse, np.sqrt(factor * (root**2).sum(axis=0)), rtol=1e-3)
+    has_error = result.bse.notna().to_numpy()
+    assert has_error.all() == (result.boundary is None) and has_error.sum() >= min(len(params), 2)
+    expected = np.sqrt(factor * (influences**2).sum(axis=0))
+    assert_allclose(result.bse[has_error], expected[has_error], rtol=1e-3)
 
     def reliability(b):
+        if result.boundary is not None:  # Natural values may round to the ends of their ranges.
+            moved = replace(
+                result._fit, estimate=replace(result._fit.estimate, params=b.to_numpy())
+            )
+            return model._results_of(moved, "search").get_distribution(NEW).reliability(2)
         tail = tail_at(name, b, NEW)
         return tail(np.array(2)) / tail(NEW.entry + 1)
 
     # Each cluster's influence, carried to the prediction by a difference.
-    moves = [(reliability(params + m) - reliability(params - m)) / 2e-4 for m in 1e-4 * root]
+    moves = [(reliability(params + m) - reliability(params - m)) / 2e-4 for m in 1e-4 * influences]
     expected = np.sqrt(factor * np.square(moves).sum(axis=0))
-    assert_allclose(frame["se"], expected, rtol=1e-3, atol=1e-10)  # a zero part can cancel exactly
+    has_error = frame["se"].notna().to_numpy()
+    assert has_error.all() if result.boundary is None else has_error.any()
+    # A zero part can cancel exactly.
+    assert_allclose(frame["se"][has_error], expected[has_error], rtol=1e-3, atol=1e-10)
 
 
 @with_covariates

@@ -40,9 +40,16 @@ def test_stargazer(fits):
     assert "(0.171 , 1.525)" in built.render_html()
 
 
-def test_marginaleffects():
-    # It is not in the test extra, because it would hold polars below 2 for every other test.
-    me = pytest.importorskip("marginaleffects")
+@pytest.fixture
+def me():
+    # It has an extra of its own, so that it does not hold polars below 2 for every other test.
+    module = pytest.importorskip("marginaleffects")
+    if int(pl.__version__.split(".")[0]) >= 2:
+        pytest.skip("marginaleffects 0.6 calls is_in([0, 1]) on floats, which polars 2 refuses")
+    return module
+
+
+def test_marginaleffects(me):
     from marginaleffects.statsmodels import ModelStatsmodels
 
     data = table().astype({"plant": "category", "firm": "category"})
@@ -59,8 +66,7 @@ def test_marginaleffects():
 
 
 @pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ConvergenceWarning")
-def test_marginaleffects_with_splines_and_exposure():
-    me = pytest.importorskip("marginaleffects")
+def test_marginaleffects_with_splines_and_exposure(me):
     from marginaleffects.statsmodels import ModelStatsmodels
 
     # The plain adapter learns a spline afresh from the new rows. This one leaves coding to dlreg.
