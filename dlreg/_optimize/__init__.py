@@ -1,6 +1,7 @@
 """How a likelihood is maximised. Other packages import only these names."""
 
-from dlreg._optimize.local import Maximizer, has_unusual_order
+from dlreg._optimize.exchangeable import has_unusual_order
+from dlreg._optimize.local import Maximizer
 from dlreg._optimize.moments import HeldByData, match_moments
 from dlreg._optimize.region import LikelihoodRegion, coefficient_units, likelihood_region
 from dlreg._optimize.replicates import Refits, refit

@@ -1,43 +1,41 @@
-"""Decides whether the best point found is an ordinary maximum, or on the way to a limit."""
+"""Decides whether the best point found is a regular maximum, or on the way to a limit.
+
+A shape diverges if its profile likelihood never falls on the way to a search bound. It is then
+held there, and the information is that of the other coordinates.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 
 from dlreg._numerics.jets import Array
-from dlreg._optimize.flatness import flat_directions, informed_directions
-from dlreg._optimize.local import CONVERGED, Maximizer, Summit
-from dlreg._optimize.profile import FAR, LEVEL, Ladder, climb_rungs
-from dlreg._optimize.start_values import Anchor
-
-# A level whose standard error exceeds this may be running away, so it is tried further out.
-_VAGUE = 4.0
-# Allowed fewer iterations than this, a climb may have stopped before a runaway could show.
-_RUNAWAY_ITERATIONS = 30
-# Below this, a curvature may be rounding.
-_LEAST_CURVATURE = 1e-8
+from dlreg._optimize import integer_end
+from dlreg._optimize.flatness import flat_directions, information_spectrum
+from dlreg._optimize.local import Maximizer, Optimum, highest
+from dlreg._optimize.profile import Profile, extend
+from dlreg._optimize.start_values import GridSearch
+from dlreg._optimize.tolerances import TOL, Stop
 
 
 @dataclass
-class Verdict:
-    """The final point, and what runs away there."""
+class Diagnosis:
+    """The final point, and what diverges there. All is in the search's coordinates."""
 
-    summit: Summit
-    # For each level that is held at a limit, the points of its last two rungs.
+    optimum: Optimum
+    # For each level that is held at a limit, the last two points of its profile.
     paths: dict[str, tuple[Array, Array]] = field(default_factory=dict)
-    # For each of those whose likelihood is level from end to end, a point on the other side.
+    # For each of those whose profile is constant from end to end, a point on the other side.
     unidentified: dict[str, Array] = field(default_factory=dict)
-    # The parameters with a path that run away in some rows only.
+    # The parameters with a path that diverge in some rows only.
     partial: list[str] = field(default_factory=list)
     # The levels whose profile was seen to fall on both sides, however gently.
     peaked: list[str] = field(default_factory=list)
     # For each path, how far the log-likelihood may still be below the supremum.
     shortfalls: dict[str, float] = field(default_factory=dict)
-    # Coordinates by directions: the root of the inverse information, and the flat directions.
+    # Coordinates by directions: a factor of the inverse information, and the flat directions.
     cov_factor: Array = field(default_factory=lambda: np.empty((0, 0)))
     flat: Array = field(default_factory=lambda: np.empty((0, 0)))
     is_concave: bool = True
@@ -47,199 +45,221 @@ class Verdict:
         return max((self.shortfalls[name] for name in self.paths), default=0.0)
 
 
-def judge(surface: Maximizer, summit: Summit, origin: Array, ladders: Sequence[Ladder]) -> Verdict:
-    """Follow whatever runs away from a summit to its end. `origin` is where the search began."""
-    verdict = Verdict(summit)
-    was_cut_short = summit.exhausted and surface.maxiter < _RUNAWAY_ITERATIONS
-    if was_cut_short or surface.is_ordinary(summit):
-        return _with_information(surface, verdict, None)
-    closed: set[str] = set()
-    while name := _vaguest(surface, verdict.summit, {*verdict.paths, *closed}):
-        before = verdict.summit.value
-        if not _follow(surface, verdict, name, origin, ladders):
-            # What was closed at a lower point may be open from the new one.
-            closed = {name} if verdict.summit.value > before + LEVEL else closed | {name}
-            if name in verdict.summit.held:
-                held = verdict.summit.held - {name}
-                verdict.summit = _climb_on(surface, verdict.summit, held)
-    if verdict.paths and verdict.summit.gain > 1e-10 and verdict.summit.iterations < 8:
-        verdict.summit = _climb_on(surface, verdict.summit, verdict.paths, maxiter=30)
-    verdict.peaked = [name for name in closed if _is_stationary(surface, verdict.summit, name)]
-    verdict.partial = [
-        n for n in verdict.paths if not _is_far_in_all_rows(surface, verdict, n, origin)
+def diagnose(
+    maximizer: Maximizer, optimum: Optimum, origin: Array, known: Sequence[Profile] = ()
+) -> Diagnosis:
+    """Follow whatever diverges from an optimum to its end. `origin` is where the search began."""
+    diagnosis = Diagnosis(optimum)
+    was_cut_short = optimum.exhausted and maximizer.maxiter < TOL.iterations_to_diagnose
+    if was_cut_short or _is_regular(maximizer, optimum):
+        return _with_information(maximizer, diagnosis, None)
+    finite: set[str] = set()
+    while name := _next_suspect(maximizer, diagnosis.optimum, {*diagnosis.paths, *finite}):
+        before = diagnosis.optimum.value
+        if not _follow(maximizer, diagnosis, name, origin, known):
+            # A level that was finite at a lower point may diverge from the new one.
+            finite = {name} if diagnosis.optimum.value > before + TOL.tie else finite | {name}
+            if name in diagnosis.optimum.held:
+                held = diagnosis.optimum.held - {name}
+                diagnosis.optimum = _resume(maximizer, diagnosis.optimum, held)
+    last = diagnosis.optimum
+    if diagnosis.paths and last.gain > TOL.final.gain and last.iterations < TOL.few_iterations:
+        diagnosis.optimum = _resume(maximizer, last, diagnosis.paths, TOL.nearby)
+    diagnosis.peaked = [n for n in finite if _is_stationary(maximizer, diagnosis.optimum, n)]
+    diagnosis.partial = [
+        name
+        for name in diagnosis.paths
+        if not _is_far_in_all_rows(maximizer, diagnosis.optimum.point, name, origin)
     ]
-    if verdict.partial and (freed := _with_partial_freed(surface, verdict, origin)):
+    if diagnosis.partial and (freed := _with_partial_freed(maximizer, diagnosis, origin)):
         return freed
-    return _with_information(surface, verdict, origin)
+    return _with_information(maximizer, diagnosis, origin)
 
 
-def _climb_on(surface: Maximizer, summit: Summit, held: Collection[str], **limits: Any) -> Summit:
-    """Climb with other levels held. Where their derivatives overflow, stay put, unconverged."""
-    higher = surface.climb([summit.point], [held], **limits)[0]
-    return higher if higher.value > -np.inf else replace(summit, held=higher.held, gain=np.inf)
+def _is_regular(maximizer: Maximizer, optimum: Optimum) -> bool:
+    """Tell whether an optimum is clearly an interior maximum."""
+    if (
+        optimum.held - maximizer.discrete
+        or optimum.gain > TOL.regular_gain + optimum.rounding
+        or integer_end.is_far(maximizer.coordinates, optimum.point)
+    ):
+        return False
+    free = ~maximizer.held_mask(())
+    eigenvalues = np.linalg.eigvalsh(-optimum.hessian[free][:, free])
+    low, high = maximizer.coordinates.box
+    inside = ((low < optimum.point) & (optimum.point < high))[free].all()
+    return bool(inside and (eigenvalues > maximizer.weak_information(eigenvalues)).all())
 
 
-def _is_far_in_all_rows(surface: Maximizer, verdict: Verdict, name: str, origin: Array) -> bool:
-    """Tell whether a parameter runs away as a whole. Its mean also does if only some rows do."""
-    if name not in surface.bases or surface.bases[name].size == 1:
+def _resume(
+    maximizer: Maximizer, optimum: Optimum, held: Collection[str], stop: Stop = TOL.final
+) -> Optimum:
+    """Maximise with other levels held. Where their derivatives overflow, stay put, unconverged."""
+    higher = maximizer.maximize_from(optimum.point, held, stop)
+    return higher if higher.value > -np.inf else replace(optimum, held=higher.held, gain=np.inf)
+
+
+def _is_far_in_all_rows(maximizer: Maximizer, point: Array, name: str, origin: Array) -> bool:
+    """Tell whether a parameter diverges as a whole. Its mean also does if only some rows do."""
+    if name not in maximizer.bases or maximizer.bases[name].size == 1:
         return True
-    start, end = (surface.row_values(point, name) for point in (origin, verdict.summit.point))
-    return bool((end - start > _VAGUE).all() or (start - end > _VAGUE).all())
+    moves = maximizer.row_values(point, name) - maximizer.row_values(origin, name)
+    return bool((moves > TOL.vague).all() or (moves < -TOL.vague).all())
 
 
-def _with_partial_freed(surface: Maximizer, verdict: Verdict, origin: Array) -> Verdict | None:
+def _with_partial_freed(
+    maximizer: Maximizer, diagnosis: Diagnosis, origin: Array
+) -> Diagnosis | None:
     """Free the levels that are far out in some rows, if that shows separation or a maximum."""
-    paths = {name: path for name, path in verdict.paths.items() if name not in verdict.partial}
-    summit = _climb_on(surface, verdict.summit, paths, maxiter=60)
-    unidentified = {name: point for name, point in verdict.unidentified.items() if name in paths}
-    freed = Verdict(summit, paths, unidentified, shortfalls=verdict.shortfalls)
-    freed = _with_information(surface, freed, origin)
-    has_arrived = summit.gain < (LEVEL if freed.flat.size else CONVERGED)
+    paths = {name: path for name, path in diagnosis.paths.items() if name not in diagnosis.partial}
+    optimum = _resume(maximizer, diagnosis.optimum, paths, TOL.trial)
+    unidentified = {name: x for name, x in diagnosis.unidentified.items() if name in paths}
+    freed = Diagnosis(optimum, paths, unidentified, shortfalls=diagnosis.shortfalls)
+    freed = _with_information(maximizer, freed, origin)
+    has_arrived = optimum.gain < (TOL.tie if freed.flat.size else TOL.converged_gain)
     return freed if has_arrived and freed.is_concave else None
 
 
-def _vaguest(surface: Maximizer, summit: Summit, tried: Collection[str]) -> str | None:
-    """Pick the level that is most likely to be running away, if any is."""
-    coordinates = surface.coordinates
-    untried = [name for name in surface.shapes if name not in tried]
+def _next_suspect(maximizer: Maximizer, optimum: Optimum, tried: Collection[str]) -> str | None:
+    """Pick the level that is most likely to be diverging, if any is."""
+    coordinates = maximizer.coordinates
+    untried = [name for name in maximizer.shapes if name not in tried]
+    has_far_end = integer_end.is_far(coordinates, optimum.point)
     for name in untried:
-        if name in summit.held or (name == surface.structure.integer and surface.is_far(summit)):
+        if name in optimum.held or (name in maximizer.discrete and has_far_end):
             return name
-    free = ~surface.held_mask(summit.held)
-    eigenvalues, vectors = np.linalg.eigh(-summit.hessian[np.ix_(free, free)])
-    variances = np.zeros(coordinates.size)
-    variances[free] = (vectors**2 / np.maximum(np.abs(eigenvalues), 1e-12)).sum(axis=1)
+    free = ~maximizer.held_mask(optimum.held)
+    eigenvalues, vectors = information_spectrum(maximizer, optimum)
+    variances = (vectors**2 / np.maximum(np.abs(eigenvalues), TOL.relative_rounding)).sum(axis=1)
     low, high = coordinates.box
-    stuck = (
-        summit.exhausted or summit.gain > CONVERGED + summit.rounding or (eigenvalues <= 0).any()
-    )
+    is_stuck = optimum.exhausted or not optimum.has_converged or (eigenvalues <= 0).any()
     suspects = [
         name
         for name in untried
         if free[i := coordinates.levels[name]]
-        and (stuck or variances[i] > _VAGUE**2 or not low[i] < summit.point[i] < high[i])
+        and (is_stuck or variances[i] > TOL.vague**2 or not low[i] < optimum.point[i] < high[i])
     ]
-    # A shape drags its power along, so the shape is the one to hold.
+    # Where a power and another shape diverge together, as in EDW with alpha ~ 1 / log(gamma), the
+    # power is the slower. Holding the other shape leaves the power well determined.
     return max(
         suspects,
-        key=lambda n: (
-            not coordinates.search_bounds(n).is_power,
-            abs(summit.point[coordinates.levels[n]]),
-        ),
+        key=lambda n: (not maximizer.is_power(n), abs(optimum.point[coordinates.levels[n]])),
         default=None,
     )
 
 
 def _follow(
-    surface: Maximizer, verdict: Verdict, name: str, origin: Array, known: Sequence[Ladder]
+    maximizer: Maximizer, diagnosis: Diagnosis, name: str, origin: Array, known: Sequence[Profile]
 ) -> bool:
-    """Walk one level each way. If its profile never falls on the way to an end, hold it there."""
-    summit, others = verdict.summit, list(verdict.paths)
-    anchor = Anchor(surface, summit.point)
-    outward = 1 if summit.point[surface.coordinates.levels[name]] >= 0 else -1
-    for side in (
-        (outward,) if name in (*summit.held, surface.structure.integer) else (outward, -outward)
-    ):
-        ladder = Ladder(surface, name, origin)
-        for earlier in (x for x in known if x.name == name and summit in x.profile(side)[-1:]):
-            ladder.rungs = {float(r.point[ladder.index]): r for r in earlier.profile(side)[-3:]}
-        ladder.record(summit)
-        if len(ladder.rungs) == 1 and side * summit.point[ladder.index] >= FAR:
-            ladder.step_back(side, anchor, others)
-        if _walk_out(ladder, side, anchor, others):
+    """Profile one level each way. If it never falls on the way to a bound, hold it there."""
+    optimum, others = diagnosis.optimum, list(diagnosis.paths)
+    grids = GridSearch(maximizer, optimum.point)
+    outward = 1 if optimum.point[maximizer.coordinates.levels[name]] >= 0 else -1
+    for side in (outward,) if name in optimum.held | maximizer.discrete else (outward, -outward):
+        profile = Profile(maximizer, name, origin)
+        for earlier in (x for x in known if x.name == name and optimum in x.points(side)[-1:]):
+            profile.optima = {profile.position(x): x for x in earlier.points(side)[-3:]}
+        profile.record(optimum)
+        if len(profile.optima) == 1 and side * profile.position(optimum) >= TOL.far:
+            profile.step_back(side, grids, others)
+        if _rises_to_the_end(profile, side, grids, others):
             break
-        peak = max(ladder.profile(), key=lambda rung: rung.value)
-        if peak.value > summit.value + 1e-9:
-            verdict.summit = _climb_on(surface, peak, others)
+        peak = highest(profile.points())
+        if peak.value > optimum.value + TOL.equal:
+            diagnosis.optimum = _resume(maximizer, peak, others)
             return False
     else:
         return False
-    shortfall, crawl = ladder.rest(side), ladder.crawl(side)
-    if len(ladder.profile()) == 1 or (shortfall > 10 * LEVEL and not crawl):
-        ladder.step_back(side, anchor, others)
-    if len(ladder.profile()) == 1:
+    remaining, harmonic = profile.remaining_change(side), profile.harmonic_gap(side)
+    if len(profile.points()) == 1 or (remaining > TOL.unsettled and not harmonic):
+        profile.step_back(side, grids, others)
+    if len(profile.points()) == 1:
         return False
-    previous, last = ladder.profile(side)[-2:]
-    if previous.value > last.value + LEVEL:
-        verdict.summit = _climb_on(surface, previous, others)
+    previous, last = profile.points(side)[-2:]
+    if previous.value > last.value + TOL.tie:
+        diagnosis.optimum = _resume(maximizer, previous, others)
         return False
-    verdict.summit = replace(last, held=last.held | summit.held | {name})
-    verdict.paths[name] = previous.point, last.point
-    # Over one unit, a gap that closes as a power of the working value loses a third of itself.
-    stride = abs(last.point[ladder.index] - previous.point[ladder.index])
-    change = (last.value - previous.value) / np.expm1(0.5 * stride)
-    verdict.shortfalls[name] = max(crawl, min(change, shortfall))
-    if (across := _level_across(ladder, side, anchor, origin, known)) is not None:
-        verdict.unidentified[name] = across
+    diagnosis.optimum = replace(last, held=last.held | optimum.held | {name})
+    diagnosis.paths[name] = previous.point, last.point
+    # The gap that is left if it closes as exp(-position / 2), the slowest usual rate.
+    step = abs(profile.position(last) - profile.position(previous))
+    gap = (last.value - previous.value) / np.expm1(0.5 * step)
+    diagnosis.shortfalls[name] = max(harmonic, min(gap, remaining))
+    if (across := _equally_high_across(profile, side, grids, origin, known)) is not None:
+        diagnosis.unidentified[name] = across
     return True
 
 
-def _walk_out(ladder: Ladder, side: int, anchor: Anchor, others: Collection[str]) -> bool:
-    """Add rungs until the profile settles. Return False if it falls first."""
-    is_stretched = (
-        ladder.search_bounds.stretch_high if side > 0 else ladder.search_bounds.stretch_low
-    )
-    top = max(rung.value for rung in ladder.profile())
-    if ladder.profile(side)[-1].value < top - LEVEL:
+def _rises_to_the_end(
+    profile: Profile, side: int, grids: GridSearch, others: Collection[str]
+) -> bool:
+    """Extend a profile until it settles. Return False if it falls first."""
+
+    def has_fallen() -> bool:
+        last = profile.optima[profile.outermost(side)]
+        return last.value < highest(profile.points()).value - TOL.tie
+
+    def goes_on(*_: object) -> bool:
+        # Where grid points are cheap they go further, so that a limit ties with the family it is.
+        steps = max(optimum.iterations for optimum in profile.points(side)[-3:])
+        is_cheap = not is_stretched and steps < TOL.cheap_iterations
+        enough = TOL.settled_if_cheap if is_cheap else TOL.settled
+        return not has_fallen() and (is_peak or not profile.remaining_change(side) < enough)
+
+    if has_fallen():
         return False
-    # Beside a peak the profile looks settled, and a fall beyond it is real.
-    is_peak = is_stretched and _is_stationary(ladder.surface, ladder.profile(side)[-1], ladder.name)
-    while (position := ladder.next_position(side)) is not None:
-        profile = ladder.profile(side)
-        change = profile[-1].value - profile[-2].value if len(profile) > 1 else np.inf
-        is_far = side * profile[-1].point[ladder.index] >= FAR
-        # Where rungs are cheap the walk goes on, so that a limit ties with the family that it is.
-        is_cheap = not is_stretched and all(rung.iterations < 5 for rung in profile[-3:])
-        if not is_peak and ladder.rest(side) < (1e-8 if is_cheap else 0.1 * LEVEL):
-            break
-        climb_rungs([ladder], [ladder.next_start(side, anchor, others)], anchor, -np.inf, others)
-        rung = ladder.rungs[position]
-        if rung.value < top - LEVEL:
-            del ladder.rungs[position]
-            # Far out, a fall after a rise may be rounding, or a climb that did not finish.
-            is_doubtful = (is_stretched and not is_peak) or rung.gain > CONVERGED
-            is_rising = -1e-7 < change < 100 * LEVEL and is_doubtful
-            return is_far and (is_rising or (change > 0 and rung.value == -np.inf))
-        top = max(top, rung.value)
-    return True
+    # Beside a maximum the profile looks settled, and a fall beyond it is real.
+    is_stretched, first = profile.is_stretched(side), profile.points(side)[-1]
+    is_peak = is_stretched and _is_stationary(profile.maximizer, first, profile.name)
+    extend([(profile, side)], goes_on, grids, held=others)
+    if not has_fallen():
+        return True
+    fallen, points = profile.optima.pop(profile.outermost(side)), profile.points(side)
+    change = points[-1].value - points[-2].value if len(points) > 1 else np.inf
+    # Far out, a fall after a rise may be rounding, or an optimisation that did not finish.
+    is_doubtful = (is_stretched and not is_peak) or fallen.gain > TOL.converged_gain
+    is_rising = TOL.doubtful_change[0] < change < TOL.doubtful_change[1] and is_doubtful
+    is_far = side * profile.position(points[-1]) >= TOL.far
+    return is_far and (is_rising or (change > 0 and fallen.value == -np.inf))
 
 
-def _is_stationary(surface: Maximizer, summit: Summit, name: str) -> bool:
-    """Tell whether a free climb has come to rest in a level. Toward a limit its steps stay long."""
-    eigenvalues, vectors = informed_directions(surface, summit)
-    along = vectors[surface.coordinates.levels[name]]
-    if not along.any() or not eigenvalues[0] > _LEAST_CURVATURE:
+def _is_stationary(maximizer: Maximizer, optimum: Optimum, name: str) -> bool:
+    """Tell whether a free optimisation has come to rest in a level."""
+    eigenvalues, vectors = information_spectrum(maximizer, optimum)
+    along = vectors[maximizer.coordinates.levels[name]]
+    if not along.any() or not eigenvalues[0] > TOL.least_curvature:
         return False
-    return bool(abs(along @ (summit.gradient @ vectors / eigenvalues)) < 0.02)
+    return bool(abs(along @ (optimum.gradient @ vectors / eigenvalues)) < TOL.resting_step)
 
 
-def _level_across(
-    ladder: Ladder, side: int, anchor: Anchor, origin: Array, known: Sequence[Ladder]
+def _equally_high_across(
+    profile: Profile, side: int, grids: GridSearch, origin: Array, known: Sequence[Profile]
 ) -> Array | None:
-    """Give a point on the other side of a level's reach that is just as high, if there is one."""
-    last, name = ladder.profile(side)[-1], ladder.name
-    seen = [rung for x in (*known, ladder) if x.name == name for rung in x.profile()]
-    inner = (r for r in seen if side * r.point[ladder.index] >= -1)
-    if name == ladder.surface.structure.integer or any(r.value < last.value - LEVEL for r in inner):
+    """Give a point a unit past the middle of a profile that is as high as its end, if any is."""
+    last, name = profile.points(side)[-1], profile.name
+    seen = [optimum for x in (*known, profile) if x.name == name for optimum in x.points()]
+    between = (optimum for optimum in seen if side * profile.position(optimum) >= -1)
+    if profile.is_discrete or any(optimum.value < last.value - TOL.tie for optimum in between):
         return None
-    starts = [ladder.at(origin, -side), anchor(ladder.at(last.point, -side)[None], [name])[0]]
-    tries = ladder.surface.climb(starts, [[name]] * 2, maxiter=30, tolerance=1e-8, rival=last.value)
-    other = max(tries, key=lambda summit: summit.value)
-    return other.point if abs(other.value - last.value) < CONVERGED else None
+    adapted = grids.adapt(profile.at(last.point, -side)[None], [name])[0]
+    starts = [profile.at(origin, -side), adapted]
+    other = highest(profile.maximizer.maximize(starts, [[name]] * 2, TOL.ridge, last.value))
+    return other.point if abs(other.value - last.value) < TOL.converged_gain else None
 
 
-def _with_information(surface: Maximizer, verdict: Verdict, origin: Array | None) -> Verdict:
+def _with_information(
+    maximizer: Maximizer, diagnosis: Diagnosis, origin: Array | None
+) -> Diagnosis:
     """Add the information. Without the search's `origin`, no direction is tried for flatness."""
-    summit = verdict.summit
-    hessian = surface.objective.exact_hessian(summit.point, summit.hessian)
-    verdict.summit = replace(summit, hessian=hessian)
-    eigenvalues, vectors = informed_directions(surface, verdict.summit)
+    hessian = maximizer.objective.exact_hessian(diagnosis.optimum.point, diagnosis.optimum.hessian)
+    optimum = diagnosis.optimum = replace(diagnosis.optimum, hessian=hessian)
+    eigenvalues, vectors = information_spectrum(maximizer, optimum)
     is_flat = np.zeros(len(eigenvalues), dtype=bool)
     if origin is not None:
         is_flat = flat_directions(
-            surface, verdict.summit, eigenvalues, vectors, origin, verdict.peaked
+            maximizer, optimum, eigenvalues, vectors, origin, diagnosis.peaked
         )
-    verdict.flat = vectors[:, is_flat]
-    verdict.is_concave = bool((eigenvalues[~is_flat] > 0).all())
-    verdict.cov_factor = vectors[:, ~is_flat] / np.sqrt(eigenvalues[~is_flat])
-    return verdict
+    diagnosis.flat = vectors[:, is_flat]
+    diagnosis.is_concave = bool((eigenvalues[~is_flat] > 0).all())
+    diagnosis.cov_factor = vectors[:, ~is_flat] / np.sqrt(eigenvalues[~is_flat])
+    return diagnosis

@@ -15,18 +15,16 @@ from dlreg._likelihood.evaluation import best_whole_number, log_likelihood
 from dlreg._likelihood.problem import Problem
 from dlreg._likelihood.row_likelihood import RowLikelihood
 from dlreg._numerics.jets import Array, Jet, value_of
-from dlreg._numerics.newton import Summits, ascend
+from dlreg._numerics.newton import Ascent, ascend
+from dlreg._optimize import integer_end, joint_range
+from dlreg._optimize.exchangeable import relabelled
 from dlreg._optimize.local import Maximizer
-from dlreg._optimize.start_values import Anchor, first_start
+from dlreg._optimize.start_values import GridSearch, first_start
+from dlreg._optimize.tolerances import TOL
 from dlreg.families._law import Law
 
-# The equations hold if they miss by less, in standard deviations of the powers of one count.
-_SOLVED = 1e-6
 # Starting levels of a shape, and rises of a log power that make the needed moments finite.
 _SHAPES, _LIGHTER_TAILS = (-4.0, -2.0, 2.0, 4.0), (0.7, 2.0)
-# No start or step goes further out than this. Moments are too costly there, and say nothing new.
-_FARTHEST = 12.0
-_MAXITER = 40
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,24 +44,23 @@ class HeldByData(Estimate):
 def match_moments(problem: Problem) -> Estimate:
     """Minimise the sum over r = 1..k of (sample mean of y^r - E Y^r)^2, for k parameters.
 
-    `converged` tells whether the equations have a solution. Its `root` gives sandwich errors.
+    `converged` tells whether the equations have a solution. Its `cov_factor` gives sandwich errors.
     """
     _check(problem)
     with np.errstate(all="ignore"), warnings.catch_warnings():
         # Trial points may have sums that are hard to resolve. They are not the answer.
         warnings.filterwarnings("ignore", "A sum over the support", RuntimeWarning)
         equations = _Equations(problem)
-        surface = equations.surface
+        maximizer = equations.maximizer
         match = _solve(equations) if problem.structure.integer is None else _solve_whole(equations)
-        if (twin := surface.relabelled(match.point)) is not None:
+        if (twin := relabelled(maximizer.objective, match.point)) is not None:
             match = replace(match, point=twin)
-        params, jacobian = surface.coordinates.coefficients(match.point)
-        integer = surface.coordinates.integer(match.point)
-        integer = None if integer is None else float(integer)
-        root = np.full((len(params), len(params)), np.nan)
+        params, jacobian = maximizer.coordinates.coefficients(match.point)
+        integer = integer_end.value_at(maximizer.coordinates, match.point)
+        factor = np.full((len(params), len(params)), np.nan)
         if match.is_solved and integer is None and len(params):
-            root = jacobian @ equations.sandwich_root(match.point)
-        is_held = not match.is_solved and integer == surface.coordinates.floor + 1
+            factor = jacobian @ equations.sandwich_factor(match.point)
+        is_held = not match.is_solved and integer == maximizer.coordinates.floor + 1
         return (HeldByData if is_held else Estimate)(
             params,
             integer,
@@ -71,8 +68,8 @@ def match_moments(problem: Problem) -> Estimate:
             match.is_solved,
             match.iterations,
             (),
-            root,
-            np.isnan(root).any(axis=1),
+            factor,
+            np.isnan(factor).any(axis=1),
             np.zeros(len(params), dtype=bool),
             np.zeros((len(params), 0)),
             estimator=MOMENTS,
@@ -100,13 +97,13 @@ class _Equations:
     """The log ratios of a law's first k moments to the sample's, in the search's coordinates."""
 
     def __init__(self, problem: Problem) -> None:
-        self.surface = surface = Maximizer.of(problem)
-        rows, coordinates = surface.rows, surface.coordinates
+        self.maximizer = maximizer = Maximizer.of(problem)
+        rows, coordinates = maximizer.rows, maximizer.coordinates
         self.orders = np.arange(1.0, problem.parameter_count + 1)
         shares = (np.ones(len(rows)) if rows.weights is None else rows.weights) / rows.nobs
         powers = rows.lower[:, None] ** self.orders
         self.sample = shares @ powers
-        # A root of the covariance of y^r / (its mean), which is lower triangular.
+        # The Cholesky factor of the covariance of y^r / (its mean).
         centred = np.sqrt(shares)[:, None] * (powers / self.sample - 1)
         self.spread = np.linalg.qr(np.vstack([centred, 0 * np.eye(len(self.orders))]))[1].T
         # Powers of y are nearly collinear, so the equations are decorrelated, lowest order first.
@@ -116,22 +113,19 @@ class _Equations:
         self.whitening = np.linalg.inv(
             self.spread + np.diag(np.where(is_empty | (own < 1e-9), 1e-3, 0))
         )
-        self._one_row = RowLikelihood(coordinates, surface.bases, rows.take([0]))
+        self._one_row = RowLikelihood(coordinates, maximizer.bases, rows.take([0]))
         self.box = coordinates.box[0].copy(), coordinates.box[1].copy()
-        for name in surface.shapes:
-            if name != surface.structure.integer:
+        for name in maximizer.shapes:
+            if name not in maximizer.discrete:
                 index = coordinates.levels[name]
-                self.box[0][index] = max(self.box[0][index], -_FARTHEST)
-                self.box[1][index] = min(self.box[1][index], _FARTHEST)
+                self.box[0][index] = max(self.box[0][index], -TOL.moments_range)
+                self.box[1][index] = min(self.box[1][index], TOL.moments_range)
 
     def _law(self, points: Array, order: int) -> tuple[Law, Array]:
         """Give the law at each point, and whether that is inside the parameters' joint range."""
-        family = self.surface.structure.family
+        family = self.maximizer.structure.family
         _, values, law = next(self._one_row.laws(points, order))
-        is_inside = np.ones((len(points), 1), dtype=bool)
-        if family.has_joint_range:
-            is_inside &= family.bind(values).plain().log_mass(0.0) > -np.inf
-        return law, is_inside
+        return law, np.broadcast_to(joint_range.is_inside(family, values), (len(points), 1))
 
     def gaps(self, points: Array, order: int = 1) -> tuple[Array, Array]:
         """Give the log ratios by point and order, and their derivatives by the coordinates."""
@@ -140,10 +134,10 @@ class _Equations:
         gaps = np.where(is_inside, value_of(logs) - np.log(self.sample), np.nan)
         slopes = np.zeros((*gaps.shape, points.shape[1]))
         for index, part in logs.grad.items() if type(logs) is Jet else ():
-            slopes[..., self.surface.coordinates.variables[index].span.start] = part
+            slopes[..., self.maximizer.coordinates.variables[index].span.start] = part
         return gaps, slopes
 
-    def minimise(self, starts: Array, mix: Array, *, raw: bool = False) -> Summits:
+    def minimise(self, starts: Array, mix: Array, *, raw: bool = False) -> Ascent:
         """Minimise the squares of ``mix @ gaps``, or with `raw` of ``mix @ (ratios - 1)``."""
 
         def objective(points: Array, live: Array) -> tuple[Array, Array, Array]:
@@ -154,21 +148,21 @@ class _Equations:
             pull = np.einsum("br,brc->bc", misses, slopes)
             return -0.5 * (misses**2).sum(axis=1), -pull, -slopes.swapaxes(1, 2) @ slopes
 
-        held = np.tile(self.surface.held_mask(()), (len(starts), 1))
+        held = np.tile(self.maximizer.held_mask(()), (len(starts), 1))
         return ascend(
             objective,
             np.clip(starts, *self.box),
             held=held,
             box=self.box,
-            tolerance=1e-20,
-            maxiter=_MAXITER,
+            tolerance=TOL.moments.gain,
+            maxiter=TOL.moments.maxiter,
         )
 
-    def nearest(self, starts: Array) -> Summits:
+    def nearest(self, starts: Array) -> Ascent:
         """Minimise the plain sum of squares, in which the highest moment weighs most."""
         return self.minimise(starts, np.diag(self.sample / self.sample[-1]), raw=True)
 
-    def match(self, end: Summits, index: int, is_solved: bool) -> _Match:
+    def match(self, end: Ascent, index: int, is_solved: bool) -> _Match:
         if end.value[index] == -np.inf:
             raise ValueError(
                 f"No parameters were found at which the first {len(self.orders)} moments are "
@@ -177,52 +171,49 @@ class _Equations:
         point = end.point[index]
         return _Match(point, self.gaps(point[None], 0)[0][0], is_solved, int(end.iterations[index]))
 
-    def sandwich_root(self, point: Array) -> Array:
-        """Give a root of the coordinates' covariance. It needs moments of twice the order."""
+    def sandwich_factor(self, point: Array) -> Array:
+        """Give a factor of the coordinates' covariance. It needs moments of twice the order."""
         slopes = self.gaps(point[None])[1][0]
         has_variance = np.all(self._law(point[None], 0)[0].tail_index() > 2 * self.orders[-1])
-        is_spread = len(np.unique(self.surface.rows.lower)) > len(self.orders)
-        if not (has_variance and is_spread and np.linalg.cond(self.whitening @ slopes) < 1e7):
+        is_spread = len(np.unique(self.maximizer.rows.lower)) > len(self.orders)
+        if not (
+            has_variance
+            and is_spread
+            and np.linalg.cond(self.whitening @ slopes) < TOL.moments_condition
+        ):
             return np.full_like(slopes, np.nan)
-        return np.linalg.solve(slopes, self.spread) / np.sqrt(self.surface.rows.nobs)
+        return np.linalg.solve(slopes, self.spread) / np.sqrt(self.maximizer.rows.nobs)
 
 
-def _starts(surface: Maximizer, origin: Array) -> Array:
+def _starts(maximizer: Maximizer, origin: Array) -> Array:
     """Give points that suit the data, at several levels of each shape."""
-    anchor, coordinates, integer = (
-        Anchor(surface, origin),
-        surface.coordinates,
-        surface.structure.integer,
-    )
-    walked = [name for name in surface.walked if name != integer]
-    starts, held = [anchor(origin[None], walked)[0]], [walked]
-    for name in walked:
+    grids, coordinates = GridSearch(maximizer, origin), maximizer.coordinates
+    profiled = maximizer.profiled
+    starts, held = [grids.adapt(origin[None], profiled)[0]], [profiled]
+    for name in profiled:
         moved = np.tile(origin, (len(_SHAPES), 1))
         moved[:, coordinates.levels[name]] += _SHAPES
-        starts += list(anchor(np.clip(moved, *coordinates.box), [name]))
+        starts += list(grids.adapt(np.clip(moved, *coordinates.box), [name]))
         held += [[name]] * len(moved)
-    climbs = surface.climb(starts, held, tolerance=1e-2, maxiter=8)
-    points = np.array([summit.point for summit in climbs])
-    shapes = [name for name in surface.shapes if name != integer]
-    powers = [
-        coordinates.levels[name] for name in shapes if coordinates.search_bounds(name).is_power
-    ]
+    optima = maximizer.maximize(starts, held, TOL.moment_start)
+    points = np.array([optimum.point for optimum in optima])
+    powers = [coordinates.levels[name] for name in maximizer.shapes if maximizer.is_power(name)]
     lighter = points[0] + np.outer(_LIGHTER_TAILS, np.isin(np.arange(coordinates.size), powers))
     return np.vstack([points, lighter]) if powers else points
 
 
 def _solve(equations: _Equations) -> _Match:
     """Give the most likely of the solutions, or failing that the nearest miss."""
-    surface = equations.surface
-    end = equations.minimise(_starts(surface, first_start(surface)), equations.whitening)
-    solved = np.flatnonzero(end.value > -0.5 * _SOLVED**2)
+    maximizer = equations.maximizer
+    end = equations.minimise(_starts(maximizer, first_start(maximizer)), equations.whitening)
+    solved = np.flatnonzero(end.value > -0.5 * TOL.moments_solved**2)
     if len(solved):
-        best = solved[np.argmax(surface.objective.value(end.point[solved]))]
+        best = solved[np.argmax(maximizer.objective.value(end.point[solved]))]
         return equations.match(end, int(best), True)
     end = equations.nearest(end.point[np.argsort(-end.value)[:3]])
     best = int(np.argmax(end.value))
     misses = equations.whitening @ equations.match(end, best, False).gaps
-    return equations.match(end, best, bool(np.linalg.norm(misses) < _SOLVED))
+    return equations.match(end, best, bool(np.linalg.norm(misses) < TOL.moments_solved))
 
 
 def _solve_whole(equations: _Equations) -> _Match:
@@ -230,8 +221,8 @@ def _solve_whole(equations: _Equations) -> _Match:
 
     A whole number can hardly solve it exactly, so it counts as solved between two neighbours.
     """
-    surface = equations.surface
-    floor, origin = surface.coordinates.floor, first_start(surface)
+    maximizer = equations.maximizer
+    floor, origin = maximizer.coordinates.floor, first_start(maximizer)
     # By the excess of the support's end over the largest count: the point, and the last miss.
     points: dict[float, Array] = {}
     misses: dict[float, float] = {}
@@ -240,12 +231,14 @@ def _solve_whole(equations: _Equations) -> _Match:
         new = [float(excess) for excess in excesses if excess not in points]
         if not new:
             return
-        starts = np.column_stack([np.tile(origin[:-1], (len(new), 1)), np.log(new)])
-        starts = np.array([s.point for s in surface.climb(starts, tolerance=1e-2, maxiter=8)])
+        starts = integer_end.with_excesses(maximizer.coordinates, origin, new)
+        starts = np.array([x.point for x in maximizer.maximize(starts, None, TOL.moment_start)])
         ends = equations.minimise(starts, equations.whitening[:-1])
         last = equations.gaps(ends.point, 0)[0] @ equations.whitening[-1]
         points.update(zip(new, ends.point, strict=True))
-        misses.update(zip(new, np.where(ends.value > -0.5 * _SOLVED**2, last, np.nan), strict=True))
+        misses.update(
+            zip(new, np.where(ends.value > -0.5 * TOL.moments_solved**2, last, np.nan), strict=True)
+        )
 
     def turns() -> list[tuple[float, float]]:
         tried = sorted(excess for excess in misses if np.isfinite(misses[excess]))
@@ -267,7 +260,7 @@ def _solve_whole(equations: _Equations) -> _Match:
 
     best = best_whole_number(closeness, grid, tie=1e-16)
     # The solution may lie just below the least end that holds the data, and round up to it.
-    is_solved = abs(misses[best]) < _SOLVED or (
+    is_solved = abs(misses[best]) < TOL.moments_solved or (
         best == 1 and 0 < misses[1] / (misses[2] - misses[1]) < 1
     )
     return equations.match(equations.nearest(points[best][None]), 0, bool(is_solved))

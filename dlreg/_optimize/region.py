@@ -1,4 +1,4 @@
-"""Where a likelihood stays high: along ridges, on other peaks, and out to its limits."""
+"""The likelihood region: where the log-likelihood stays within some drop of its supremum."""
 
 from __future__ import annotations
 
@@ -8,15 +8,10 @@ import numpy as np
 
 from dlreg._likelihood.problem import Problem
 from dlreg._numerics.jets import Array
-from dlreg._optimize.exploration import simple_fit, walk
-from dlreg._optimize.local import Maximizer, Summit
-from dlreg._optimize.profile import LEVEL, Ladder, climb_rungs
-from dlreg._optimize.start_values import Anchor, first_start
-
-# A coefficient runs off along a ridge if it moves this far over the last rung, in `units` ...
-_MOVES = 0.1
-# ... at this share, at least, of its pace over the rung before. One that settles slows faster.
-_KEEPS_PACE = 0.8
+from dlreg._optimize.local import Maximizer, Optimum
+from dlreg._optimize.profile import Profile, extend, profile_shapes
+from dlreg._optimize.start_values import GridSearch, base_model, first_start
+from dlreg._optimize.tolerances import TOL
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +19,8 @@ class LikelihoodRegion:
     """Points at which the log-likelihood is within some drop of its highest value, `top`.
 
     `points` has coefficients in rows. `is_open` tells, by coefficient and side (down, up), whether
-    such points go on for ever. `origin` is a plain first guess, near no limit.
+    the region is unbounded. `origin` is a plain first guess, near no limit. With `has_peaks`, the
+    likelihood may have several local maxima.
     """
 
     top: float
@@ -36,48 +32,56 @@ class LikelihoodRegion:
 
 def coefficient_units(problem: Problem) -> Array:
     """Give the change in each coefficient that moves its linear predictor by about 1."""
-    spreads = [np.ptp(problem.compact.matrices[name], axis=0) for name in problem.slices]
-    sizes = [np.abs(problem.compact.matrices[name][0]) for name in problem.slices]
-    spread, size = np.concatenate([[], *spreads]), np.concatenate([[], *sizes])
-    return 1 / np.where(spread > 0, spread, size)
+    units = np.ones(len(problem.all_labels))
+    for name, where in problem.slices.items():
+        matrix = problem.compact.matrices[name]
+        spread = np.ptp(matrix, axis=0)
+        units[where] = 1 / np.where(spread > 0, spread, np.abs(matrix[0]))
+    return units
 
 
 def likelihood_region(problem: Problem, llf: float, drop: float) -> LikelihoodRegion:
-    """Walk every shape that may have several peaks, in coordinates that straighten its ridge."""
-    surface = Maximizer.of(problem)
-    origin = first_start(surface)
-    ladders = walk(surface, simple_fit(surface, origin), origin, best=llf) if surface.walked else []
-    starts = [peak.point for ladder in ladders for peak in ladder.peaks()[0]]
-    summits = surface.climb(starts, maxiter=60, tolerance=1e-6, rival=llf) if starts else []
-    top = max([llf, *(s.value for s in summits), *(s.value for x in ladders for s in x.profile())])
+    """Explore the region along the profile of every shape that may have several maxima."""
+    maximizer = Maximizer.of(problem)
+    origin, profiles = first_start(maximizer), []
+    if maximizer.profiled:
+        profiles = profile_shapes(maximizer, base_model(maximizer, origin), origin, best=llf)
+    starts = [peak.point for profile in profiles for peak in profile.peaks()[0]]
+    optima = maximizer.maximize(starts, None, TOL.grid_point, llf) if starts else []
+    top = max([llf, *(x.value for x in optima), *(x.value for p in profiles for x in p.points())])
 
-    def coefficients(some: list[Summit]) -> Array:
-        rows = [surface.coordinates.coefficients(summit.point)[0] for summit in some]
+    def coefficients(some: list[Optimum]) -> Array:
+        rows = [maximizer.coordinates.coefficients(optimum.point)[0] for optimum in some]
         return np.reshape(rows, (len(some), len(problem.all_labels)))
 
     is_open = np.zeros((len(problem.all_labels), 2), dtype=bool)
-    for ladder in ladders:
-        for side in (-1,) * (ladder.name != problem.structure.integer) + (1,):
-            rungs = _endless(ladder, side, top - drop)
-            if rungs:
-                changes = np.diff(coefficients(rungs), axis=0) / coefficient_units(problem)
-                strides = np.abs(np.diff([rung.point[ladder.index] for rung in rungs]))
-                before, last = changes / strides[:, None]
-                runs = (np.abs(changes[1]) > _MOVES) & (last / before > _KEEPS_PACE)
-                is_open |= runs[:, None] & np.column_stack([last < 0, last > 0])
-        summits += ladder.profile()
-    points = coefficients([summit for summit in summits if summit.value > top - drop])
-    return LikelihoodRegion(
-        top, points, is_open, surface.coordinates.coefficients(origin)[0], bool(ladders)
-    )
+    for profile in profiles:
+        for side in profile.open_sides:
+            if tail := _tail_above(profile, side, top - drop):
+                changes = np.diff(coefficients(tail), axis=0) / coefficient_units(problem)
+                steps = np.abs(np.diff([profile.position(optimum) for optimum in tail]))
+                before, last = changes / steps[:, None]
+                diverges = np.abs(changes[1]) > TOL.unbounded_move
+                diverges &= last / before > TOL.unbounded_rate
+                is_open |= diverges[:, None] & np.column_stack([last < 0, last > 0])
+        optima += profile.points()
+    points = coefficients([optimum for optimum in optima if optimum.value > top - drop])
+    first_guess = maximizer.coordinates.coefficients(origin)[0]
+    return LikelihoodRegion(top, points, is_open, first_guess, bool(profiles))
 
 
-def _endless(ladder: Ladder, side: int, cutoff: float) -> list[Summit]:
-    """Give the last three rungs on a side, if the profile settles there above the cutoff."""
-    while len(rungs := ladder.profile(side)[-3:]) == 3 and rungs[-1].value > cutoff:
-        is_level = abs(rungs[-1].value - rungs[-2].value) < min(LEVEL, rungs[-1].value - cutoff)
-        if is_level or ladder.next_position(side) is None:
-            return rungs
-        anchor = Anchor(ladder.surface, rungs[-1].point)
-        climb_rungs([ladder], [ladder.next_start(side, anchor)], anchor, -np.inf)
-    return []
+def _tail_above(profile: Profile, side: int, cutoff: float) -> list[Optimum]:
+    """Give the last three grid points on a side, if the profile settles there above the cutoff."""
+
+    def tail() -> list[Optimum]:
+        points = profile.points(side)[-3:]
+        return points if len(points) == 3 and points[-1].value > cutoff else []
+
+    def goes_on(*_: object) -> bool:
+        if not (points := tail()):
+            return False
+        return abs(points[2].value - points[1].value) >= min(TOL.tie, points[2].value - cutoff)
+
+    if goes_on():
+        extend([(profile, side)], goes_on, GridSearch(profile.maximizer, tail()[-1].point))
+    return tail()

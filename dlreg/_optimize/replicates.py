@@ -16,8 +16,8 @@ from dlreg._likelihood.problem import Problem
 from dlreg._likelihood.row_likelihood import BLOCK, Block, RowLikelihood
 from dlreg._numerics.jets import Array
 from dlreg._optimize.local import Maximizer
-from dlreg._optimize.profile import LEVEL
 from dlreg._optimize.search import search
+from dlreg._optimize.tolerances import TOL
 from dlreg.families._law import Cells
 
 
@@ -41,8 +41,8 @@ def refit(problem: Problem, near: Estimate, replicates: Mapping[str, Array]) -> 
     """Find the global maximum of each replicate of a problem whose own estimate is `near`.
 
     `replicates` holds, by replicate and row, new values for ``weights``, or for ``lower`` and
-    ``upper``. Where the likelihood has one peak they are climbed as a batch, and only those that
-    do not end at an ordinary maximum get the whole search.
+    ``upper``. Where the likelihood has one maximum they are maximised as a batch, and only those
+    that do not end at a regular maximum get the whole search.
     """
     count = len(next(iter(replicates.values())))
     refits = Refits(
@@ -55,7 +55,7 @@ def refit(problem: Problem, near: Estimate, replicates: Mapping[str, Array]) -> 
     )
     with np.errstate(all="ignore"):
         if near.boundary is None and len(problem.observations) <= BLOCK and len(near.params):
-            _climb_together(problem, near, replicates, refits)
+            _maximize_together(problem, near, replicates, refits)
     for index in np.flatnonzero(refits.failed):
         replicate = problem.observing(**{n: a[index] for n, a in replicates.items()})
         try:
@@ -85,26 +85,27 @@ def _unknown(problem: Problem, estimate: Estimate, near: Estimate) -> Array:
                 near.params[where][j] - params[j] + [-unit, unit], direction
             )
             worst = min(log_likelihood(problem, trial, estimate.integer) for trial in trials)
-            unknown[where.start + j] = worst > estimate.llf - LEVEL
+            unknown[where.start + j] = worst > estimate.llf - TOL.tie
     return unknown
 
 
-def _climb_together(
+def _maximize_together(
     problem: Problem, near: Estimate, replicates: Mapping[str, Array], refits: Refits
 ) -> None:
     structure, rows = problem.structure, problem.observations
     bases = {name: whiten(matrix, rows.weights) for name, matrix in problem.matrices.items()}
-    surface = Maximizer(
+    maximizer = Maximizer(
         RowLikelihood(suitable_coordinates(structure, bases, rows, 0.0), bases, rows)
     )
-    if surface.walked or structure.family.has_joint_range:
+    if maximizer.profiled or structure.family.has_joint_range:
         return
-    starts = np.tile(surface.coordinates.point(near.params, None), (len(refits.llf), 1))
-    end = surface.ascend(_Replicated(surface, replicates), starts, None, maxiter=30)
+    starts = np.tile(maximizer.coordinates.point(near.params, None), (len(refits.llf), 1))
+    end = Maximizer(_Replicated(maximizer, replicates)).ascend(starts, None, TOL.nearby)
     eigenvalues = np.linalg.eigvalsh(-end.hessian)
-    ordinary = (end.gain < 1e-8) & (eigenvalues[:, 0] > surface.weak_information(eigenvalues))
-    refits.params[ordinary] = surface.coordinates.coefficients_of_batch(end.point[ordinary])
-    refits.llf[ordinary], refits.failed[ordinary] = end.value[ordinary], False
+    regular = end.gain < TOL.regular_gain
+    regular &= eigenvalues[:, 0] > maximizer.weak_information(eigenvalues)
+    refits.params[regular] = maximizer.coordinates.coefficients_of_batch(end.point[regular])
+    refits.llf[regular], refits.failed[regular] = end.value[regular], False
 
 
 class _Replicated(RowLikelihood):
@@ -112,8 +113,8 @@ class _Replicated(RowLikelihood):
 
     varies_by_member = True
 
-    def __init__(self, surface: Maximizer, replicates: Mapping[str, Array]) -> None:
-        super().__init__(surface.coordinates, surface.bases, surface.rows)
+    def __init__(self, maximizer: Maximizer, replicates: Mapping[str, Array]) -> None:
+        super().__init__(maximizer.coordinates, maximizer.bases, maximizer.rows)
         self._replicates = replicates
 
     def blocks(self, members: Array | None = None) -> Iterator[Block]:

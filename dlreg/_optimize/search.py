@@ -1,34 +1,34 @@
-"""The search for the global maximum."""
+"""The search for the global maximum.
+
+1. Least squares on log time gives an origin (`start_values`).
+2. Each start strategy adds local optima (`strategies`). The first profiles every shape.
+3. The best is followed to any limit, and its flat directions are found (`diagnosis`).
+4. That becomes coefficients, their covariance and a description of the limit (`boundary`).
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from dlreg._likelihood.estimate import Estimate
 from dlreg._likelihood.evaluation import best_integer
+from dlreg._likelihood.objectives import objective_of
 from dlreg._likelihood.problem import Problem
 from dlreg._numerics.jets import Array
 from dlreg._optimize.boundary import estimate_from
-from dlreg._optimize.diagnosis import Verdict, judge
-from dlreg._optimize.exploration import (
-    has_rough_slopes,
-    refine_integer,
-    scatter,
-    simple_fit,
-    summits_of,
-    walk,
-)
-from dlreg._optimize.local import Maximizer, Summit
-from dlreg._optimize.local_zeros import from_local_zeros
-from dlreg._optimize.nested import from_freed_shapes, from_plain_shapes
-from dlreg._optimize.profile import LEVEL, Ladder
+from dlreg._optimize.diagnosis import Diagnosis, diagnose
+from dlreg._optimize.exchangeable import relabelled
+from dlreg._optimize.local import Maximizer, Optimum
 from dlreg._optimize.start_values import first_start
-from dlreg._optimize.subsamples import climb_from_samples, explore_sketches, is_large
+from dlreg._optimize.strategies import STRATEGIES
+from dlreg._optimize.strategies.nested import from_constant
+from dlreg._optimize.strategies.state import SearchState, maximize_fully
+from dlreg._optimize.tolerances import TOL
 
-# Another optimiser, which takes the first leg: from a surface and a start to a point, and
-# whether it used up the iterations that the user allowed.
+# Another optimiser, which runs first: from a maximizer and a start to a point, and whether it used
+# up the iterations that the user allowed.
 FirstLeg = Callable[[Maximizer, Array], tuple[Array, bool]]
 
 
@@ -40,71 +40,95 @@ def search(
     first_leg: FirstLeg | None = None,
 ) -> Estimate:
     """Find the supremum of the likelihood, or with `start` the one uphill from there."""
+    return search_objective(problem, start, maxiter=maxiter, first_leg=first_leg)
+
+
+def search_objective(
+    problem: Problem,
+    start: Array | None = None,
+    *,
+    extra_starts: Sequence[Array] = (),
+    maxiter: int | None = None,
+    first_leg: FirstLeg | None = None,
+) -> Estimate:
+    """Maximise the problem's objective as it stands.
+
+    `start` and `extra_starts` are coefficients. The first replaces the global search, and the
+    others are tried beside it. With a `first_leg`, `maxiter` is that optimiser's own affair.
+    """
     with np.errstate(all="ignore"):
-        surface = Maximizer.of(problem, maxiter)
-        origin = first_start(surface)
-        if start is None:
-            point = origin
-        else:
-            point = surface.coordinates.point(start, best_integer(problem, start))
-            if not np.isfinite(surface.objective.value(point)):
-                raise ValueError(
-                    "The data are impossible at start_params, which are on the link scale. Give "
-                    "values nearer the data, or leave start_params out."
-                )
+        limit = TOL.final.maxiter if maxiter is None or first_leg is not None else maxiter
+        maximizer = Maximizer(objective_of(problem), limit)
+        origin = first_start(maximizer)
+        point = origin if start is None else _checked_start(problem, maximizer, start)
+        is_exhausted = limit == 0
         if first_leg is not None:
-            point, exhausted = first_leg(surface, point)
-            surface.maxiter = 0 if exhausted else Maximizer.of(problem).maxiter
-        ladders: list[Ladder] = []
-        if start is not None or surface.maxiter == 0:
-            summits = [refine_integer(surface, surface.climb([point])[0])]
-        else:
-            summits, ladders = _explore(surface, point)
-            summits += from_freed_shapes(problem, surface)
-            summits += from_plain_shapes(problem, surface, surface.varying_shapes, search)
-            summits += from_local_zeros(problem, surface, max(summits, key=lambda s: s.value))
-        # A free climb that only ties with a rising end was on its way there.
-        best = max(summits, key=lambda summit: summit.value + 0.1 * LEVEL * bool(summit.held))
-        if not best.value > -1e30:
-            raise ValueError(
-                "No coefficients were found under which these data are possible. Check fixed= and "
-                "the links, add an intercept, or give start_params."
-            )
-        verdict = judge(surface, best, origin, ladders)
-        if start is None and surface.maxiter > 0:
-            for summit in _tidier(problem, surface, verdict):
-                again = judge(surface, summit, origin, []) if summit.value > -np.inf else verdict
-                verdict = again if again.summit.value > verdict.summit.value - LEVEL else verdict
-        others = [summit.value for summit in summits if summit is not best and _is_mode(summit)]
-        estimate = estimate_from(problem, surface, verdict, others)
-        return surface.objective.completed(estimate, verdict.summit.point, verdict.cov_factor)
+            point, is_exhausted = first_leg(maximizer, point)
+        if is_exhausted:
+            stopped = Maximizer(maximizer.objective, 0)
+            return _local_estimate(problem, stopped, stopped.maximize_from(point), origin)
+        if start is not None:
+            return _local_estimate(problem, maximizer, maximize_fully(maximizer, point), origin)
+        given = [_point_of(problem, maximizer, params) for params in extra_starts]
+        return _global_estimate(SearchState(problem, maximizer, point, search, given), origin)
 
 
-def _tidier(problem: Problem, surface: Maximizer, verdict: Verdict) -> list[Summit]:
-    """Give summits that are to be preferred if they tie with the verdict's."""
-    if (twin := surface.relabelled(verdict.summit.point)) is not None:
-        return surface.climb([twin])
+def _point_of(problem: Problem, maximizer: Maximizer, params: Array) -> Array:
+    return maximizer.coordinates.point(params, best_integer(problem, params))
+
+
+def _checked_start(problem: Problem, maximizer: Maximizer, params: Array) -> Array:
+    point = _point_of(problem, maximizer, params)
+    if not np.isfinite(maximizer.objective.value(point)):
+        raise ValueError(
+            "The data are impossible at start_params, which are on the link scale. Give "
+            "values nearer the data, or leave start_params out."
+        )
+    return point
+
+
+def _require_possible(best: Optimum) -> None:
+    if not best.is_possible:
+        raise ValueError(
+            "No coefficients were found under which these data are possible. Check fixed= and "
+            "the links, add an intercept, or give start_params."
+        )
+
+
+def _local_estimate(
+    problem: Problem, maximizer: Maximizer, optimum: Optimum, origin: Array
+) -> Estimate:
+    _require_possible(optimum)
+    return estimate_from(problem, maximizer, diagnose(maximizer, optimum, origin), [])
+
+
+def _global_estimate(state: SearchState, origin: Array) -> Estimate:
+    maximizer = state.maximizer
+    for strategy in STRATEGIES:
+        state.optima.extend(strategy(state))
+    # A free optimum that only ties with the rising end of a profile was on its way there.
+    best = max(state.optima, key=lambda optimum: optimum.value + TOL.settled * bool(optimum.held))
+    _require_possible(best)
+    diagnosis = diagnose(maximizer, best, origin, state.profiles)
+    for optimum in _preferred_if_tied(state, diagnosis):
+        if optimum.value > -np.inf:
+            other = diagnose(maximizer, optimum, origin)
+            if other.optimum.value > diagnosis.optimum.value - TOL.tie:
+                diagnosis = other
+    modes = [x.value for x in state.optima if x is not best and (x.held or x.gain < TOL.mode_gain)]
+    return estimate_from(state.problem, maximizer, diagnosis, modes)
+
+
+def _preferred_if_tied(state: SearchState, diagnosis: Diagnosis) -> list[Optimum]:
+    """Give optima with the conventional labels, or with constant shapes under separation."""
+    maximizer, structure = state.maximizer, state.maximizer.structure
+    if (twin := relabelled(maximizer.objective, diagnosis.optimum.point)) is not None:
+        return maximizer.maximize([twin])
     # Separated rows say nothing of their shapes, which can drift until a tail has no mean.
-    slices, structure = surface.coordinates.slices, surface.structure
-    flat = [name for name, where in slices.items() if np.linalg.norm(verdict.flat[where]) > 0.01]
-    shapes = [
-        name for name in surface.coordinates.varying if name in flat and not structure.is_part(name)
+    flat = [
+        name
+        for name, where in maximizer.coordinates.slices.items()
+        if np.linalg.norm(diagnosis.flat[where]) > TOL.block_loading
     ]
-    return from_plain_shapes(problem, surface, shapes, search) if structure.main in flat else []
-
-
-def _is_mode(summit: Summit) -> bool:
-    return bool(summit.held) or summit.gain < 1e-3
-
-
-def _explore(surface: Maximizer, origin: Array) -> tuple[list[Summit], list[Ladder]]:
-    """Give the local maxima and rising ends, and any ladders on all rows that led to them."""
-    if not surface.walked:
-        return [climb_from_samples(surface, origin)], []
-    if is_large(surface):
-        return explore_sketches(surface, origin)
-    ladders = walk(surface, simple_fit(surface, origin), origin)
-    summits = summits_of(surface, ladders)
-    if has_rough_slopes(surface):
-        summits += scatter(surface, origin, max(summit.value for summit in summits))
-    return summits, ladders
+    shapes = [n for n in maximizer.coordinates.varying if n in flat and not structure.is_part(n)]
+    return from_constant(state, shapes) if structure.main in flat else []

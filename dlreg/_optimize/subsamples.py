@@ -1,4 +1,4 @@
-"""The search on large data, which does most of its work on samples and reduced designs."""
+"""The search on large data, which does most of its work on subsamples and reduced designs."""
 
 from __future__ import annotations
 
@@ -7,153 +7,149 @@ from collections.abc import Collection, Sequence
 import numpy as np
 
 from dlreg._numerics.jets import Array
-from dlreg._optimize.exploration import (
-    MARGIN,
-    careful_climb,
-    refine_integer,
-    simple_fit,
-    summits_of,
-    walk,
-)
-from dlreg._optimize.local import Maximizer, Summit
-from dlreg._optimize.profile import Ladder, climb_rungs, complete
-from dlreg._optimize.start_values import Anchor
+from dlreg._optimize import integer_end
+from dlreg._optimize.local import Maximizer, Optimum
+from dlreg._optimize.profile import Profile, add_points, complete, local_optima, profile_shapes
+from dlreg._optimize.start_values import GridSearch, base_model, maximize_with_restart
+from dlreg._optimize.tolerances import TOL
 
-# Above this many distinct rows, or this cost of a Hessian, the ladders are walked on a sketch.
-_MANY_ROWS, _WIDE = 6000, 5e6
-_SKETCH_ROWS, _GROWTH = 2000, 16
-_ROWS_FOR_CURVATURE = 3000  # for each coordinate
-# Contenders on a sample that lie this close together on every ladder belong to one peak.
-_ONE_PEAK_SPAN = 1.5
+# A profile is resumed from a grid point at least this far below its rising end.
+_APPROACH = 0.1
 
 
-def is_large(surface: Maximizer) -> bool:
-    """Tell whether the ladders are too costly on all rows and columns."""
-    count = len(surface.rows)
-    return count > _MANY_ROWS or count * surface.coordinates.size**2 > _WIDE
+def is_large(maximizer: Maximizer) -> bool:
+    """Tell whether profiles are too costly on all rows and columns."""
+    count = len(maximizer.rows)
+    return count > TOL.many_rows or count * maximizer.coordinates.size**2 > TOL.costly_hessian
 
 
-def climb_from_samples(surface: Maximizer, start: Array) -> Summit:
-    """Climb freely, with as few passes over all rows as may be."""
-    warm = _warm(surface, start, ())
+def maximize_with_warm_start(maximizer: Maximizer, start: Array) -> Optimum:
+    """Maximise freely, with as few passes over all rows as may be."""
+    warm = _warm_start(maximizer, start, ())
     if warm is not None:
-        start = _stepped(surface, *warm)
-    return refine_integer(surface, careful_climb(surface, start, ()))
+        start = _two_steps(maximizer, *warm)
+    return integer_end.refine(maximizer, maximize_with_restart(maximizer, start))
 
 
-def _warm(
-    surface: Maximizer, start: Array, held: Collection[str]
-) -> tuple[Maximizer, Summit] | None:
-    """Climb on growing samples, and give the last sample that has a clear summit, with it.
+def _warm_start(
+    maximizer: Maximizer, start: Array, held: Collection[str]
+) -> tuple[Maximizer, Optimum] | None:
+    """Maximise on growing subsamples, and give the last that has a clear optimum, with it.
 
-    A sample that misses a rare level, or separates it, is no guide and is passed over.
+    A subsample that misses a rare level, or separates it, is no guide and is passed over.
     """
-    count, warm = len(surface.rows), None
-    sizes = [count // _GROWTH**power for power in (3, 2) if count // _GROWTH**power > 3000]
-    for size in [*sizes, max(count // _GROWTH, 3000)]:
-        if 30 * surface.coordinates.size < size < count / 2:
-            sample = surface.sample(size)
-            summit = sample.climb([start], [held], tolerance=0.05, maxiter=12)[0]
-            free = ~surface.held_mask(held)
-            information = np.linalg.eigvalsh(-summit.hessian[np.ix_(free, free)])
-            if not summit.exhausted and information.min(initial=np.inf) > 3e-3 * size:
-                start, warm = summit.point, (sample, summit)
+    count, warm = len(maximizer.rows), None
+    sizes = [size for power in (3, 2) if (size := count // TOL.growth**power) > TOL.warm_rows]
+    for size in [*sizes, max(count // TOL.growth, TOL.warm_rows)]:
+        if TOL.rows_for_start * maximizer.coordinates.size < size < count / 2:
+            sample = maximizer.subsample(size)
+            optimum = sample.maximize_from(start, held, TOL.subsample_start)
+            free = ~maximizer.held_mask(held)
+            least = np.linalg.eigvalsh(-optimum.hessian[np.ix_(free, free)]).min(initial=np.inf)
+            if not optimum.exhausted and least > TOL.subsample_information * size:
+                start, warm = optimum.point, (sample, optimum)
     return warm
 
 
-def _stepped(surface: Maximizer, sample: Maximizer, summit: Summit) -> Array:
-    """Take a Newton step on all rows from a sample's summit, and a second on the sample alone.
+def _two_steps(maximizer: Maximizer, sample: Maximizer, optimum: Optimum) -> Array:
+    """Take a Newton step on all rows from a subsample's optimum, and a second on that alone.
 
-    The sample tells how the curvature changes along the first step, which saves a pass.
+    The subsample tells how the curvature changes along the first step, which saves a pass.
     """
-    if surface.structure.integer is not None or surface.structure.family.has_joint_range:
-        return summit.point
-    ratio, size = surface.rows.nobs / sample.rows.nobs, surface.coordinates.size
-    # A large sample knows the curvature itself well enough.
-    order = 1 if len(sample.rows) > _ROWS_FOR_CURVATURE * size else 2
-    _, score, hessian = surface.objective.derivatives(summit.point, order=order)
-    hessian = ratio * summit.hessian if order == 1 else hessian
+    if maximizer.discrete or maximizer.structure.family.has_joint_range:
+        return optimum.point
+    ratio, size = maximizer.rows.nobs / sample.rows.nobs, maximizer.coordinates.size
+    order = 1 if len(sample.rows) > TOL.rows_for_hessian * size else 2
+    _, score, hessian = maximizer.objective.derivatives(optimum.point, order=order)
+    hessian = ratio * optimum.hessian if order == 1 else hessian
     try:
         np.linalg.cholesky(-hessian)
         step = np.linalg.solve(-hessian, score)
-        _, slope, bend = sample.objective.derivatives(summit.point + step)
-        remainder = ratio * (slope - summit.gradient - summit.hessian @ step)
-        second = np.linalg.solve(-hessian - ratio * (bend - summit.hessian), remainder)
+        _, slope, bend = sample.objective.derivatives(optimum.point + step)
+        remainder = ratio * (slope - optimum.gradient - optimum.hessian @ step)
+        second = np.linalg.solve(-hessian - ratio * (bend - optimum.hessian), remainder)
     except np.linalg.LinAlgError:
-        return summit.point
-    # Sampling error explains a gain of about size * ratio / 2. Beyond that, climb with care.
-    is_tame = step @ score < 10 * size * ratio and second @ second < 0.25 * (step @ step)
-    return (
-        np.clip(summit.point + step + second, *surface.coordinates.box) if is_tame else summit.point
-    )
+        return optimum.point
+    # Sampling error alone gives step @ score a mean of size * ratio. Ten times that, or a second
+    # step half as long as the first, shows that the quadratic model needs its trust region.
+    if step @ score < 10 * size * ratio and second @ second < 0.25 * (step @ step):
+        return np.clip(optimum.point + step + second, *maximizer.coordinates.box)
+    return optimum.point
 
 
-def explore_sketches(surface: Maximizer, origin: Array) -> tuple[list[Summit], list[Ladder]]:
-    """Walk the ladders on a sample with reduced designs, and carry the contenders to more rows."""
-    count, warm = len(surface.rows), _warm(surface, origin, surface.simple_shapes)
-    base = simple_fit(surface, origin) if warm is None else warm[1].point
-    size = _SKETCH_ROWS if count > _MANY_ROWS else count
-    sketch, lift = surface.sample(size).along(base)
-    ladders = walk(sketch, lift.T @ base, lift.T @ origin, MARGIN)
+def profile_on_subsamples(
+    maximizer: Maximizer, origin: Array
+) -> tuple[list[Optimum], list[Profile]]:
+    """Profile a subsample with reduced designs, and carry what may win to ever more rows.
+
+    Returns the local optima, and the profiles if they had to be carried to the whole problem.
+    """
+    count = len(maximizer.rows)
+    warm = _warm_start(maximizer, origin, maximizer.held_in_base_model)
+    base = base_model(maximizer, origin) if warm is None else warm[1].point
+    size = TOL.profile_rows if count > TOL.many_rows else count
+    sample, lift = maximizer.subsample(size).reduced(base)
+    profiles = profile_shapes(sample, lift.T @ base, lift.T @ origin, TOL.margin)
     while True:
-        summits = sorted(summits_of(sketch, ladders), key=lambda summit: -summit.value)
+        optima = sorted(local_optima(sample, profiles), key=lambda optimum: -optimum.value)
         # With all columns free, a limit can gain more than a maximum does.
-        threshold = summits[0].value - MARGIN - (size >= count) * len(base) / 2
-        close = _distinct([summit for summit in summits if summit.value > threshold])
-        for ladder in ladders:
-            for summit in close:
-                if ladder.name != sketch.structure.integer:
-                    ladder.record(summit, unless_beside_rung=True)
-        has_limit = any(summit.held for summit in summits if summit.value > threshold)
-        is_clear = len(close) == 1 and all(x.span(threshold) <= _ONE_PEAK_SPAN for x in ladders)
+        threshold = optima[0].value - TOL.margin - (size >= count) * len(base) / 2
+        close = _distinct([optimum for optimum in optima if optimum.value > threshold])
+        for profile in (x for x in profiles if not x.is_discrete):
+            for optimum in close:
+                distances = np.abs(np.array(list(profile.optima)) - profile.position(optimum))
+                if distances.min() >= TOL.same_position:
+                    profile.record(optimum)
+        has_limit = any(optimum.held for optimum in optima if optimum.value > threshold)
+        is_clear = len(close) == 1 and all(x.span(threshold) <= TOL.peak_width for x in profiles)
         if not has_limit and (is_clear or size >= count):
-            return [climb_from_samples(surface, lift @ summit.point) for summit in close[:3]], []
+            finalists = (lift @ optimum.point for optimum in close[: TOL.finalists])
+            return [maximize_with_warm_start(maximizer, start) for start in finalists], []
         if size >= count:
-            rungs = [_near_peaks(ladder, threshold) for ladder in ladders]
-            ladders = _carried(surface, ladders, rungs, lift, base, 0.0)
-            return summits_of(surface, ladders), ladders
-        size, previous = size * _GROWTH, lift
-        sketch, lift = surface.sample(size).along(base)
-        rungs = [ladder.around(threshold) for ladder in ladders]
-        ladders = _carried(sketch, ladders, rungs, lift.T @ previous, lift.T @ base, MARGIN)
+            points = [_near_peaks(profile, threshold) for profile in profiles]
+            profiles = _carried(maximizer, profiles, points, lift, base, 0.0)
+            return local_optima(maximizer, profiles), profiles
+        size, previous = size * TOL.growth, lift
+        sample, lift = maximizer.subsample(size).reduced(base)
+        points = [profile.around(threshold) for profile in profiles]
+        profiles = _carried(sample, profiles, points, lift.T @ previous, lift.T @ base, TOL.margin)
 
 
 def _carried(
-    surface: Maximizer,
-    ladders: Sequence[Ladder],
-    rungs: Sequence[Sequence[Summit]],
+    maximizer: Maximizer,
+    profiles: Sequence[Profile],
+    points: Sequence[Sequence[Optimum]],
     lift: Array,
     base: Array,
     margin: float,
-) -> list[Ladder]:
-    """Climb some rungs of each ladder again on a larger surface, and go on from there."""
-    anchor, best, carried = Anchor(surface, base), -np.inf, []
-    for ladder, kept in zip(ladders, rungs, strict=True):
+) -> list[Profile]:
+    """Maximise some grid points of each profile again on a larger problem, and go on from them."""
+    grids, best, carried = GridSearch(maximizer, base), -np.inf, []
+    for profile, kept in zip(profiles, points, strict=True):
         if kept:
-            carried.append(ladder.moved_to(surface))
-            starts = np.array([lift @ rung.point for rung in kept])
-            # Rows that the sample lacked may lie outside a sharp edge.
-            lost = ~(
-                surface.objective.value(starts)
-                > 2 * kept[0].value * surface.rows.nobs / ladder.surface.rows.nobs
-            )
+            carried.append(profile.moved_to(maximizer))
+            starts = np.array([lift @ optimum.point for optimum in kept])
+            # Rows that the subsample lacked may lie outside the support, or nearly so.
+            expected = kept[0].value * maximizer.rows.nobs / profile.maximizer.rows.nobs
+            lost = ~(maximizer.objective.value(starts) > 2 * expected)
             if lost.any():
-                starts[lost] = anchor(starts[lost], [ladder.name])
-            best = climb_rungs([carried[-1]] * len(kept), starts, anchor, best)
-    complete(carried, anchor, best, margin)
+                starts[lost] = grids.adapt(starts[lost], [profile.name])
+            best = add_points([carried[-1]] * len(kept), starts, grids, best)
+    complete(carried, grids, best, margin)
     return carried
 
 
-def _near_peaks(ladder: Ladder, threshold: float) -> list[Summit]:
-    """Keep the inner peaks, and for a rising end a rung from which to walk out again."""
-    inner, ends = ladder.peaks()
-    kept = [rung for rung in inner if rung.value > threshold]
+def _near_peaks(profile: Profile, threshold: float) -> list[Optimum]:
+    """Keep the inner maxima, and for a rising end a grid point from which to trace it again."""
+    inner, ends = profile.peaks()
+    kept = [optimum for optimum in inner if optimum.value > threshold]
     for side, end in ends.items():
         if end.value > threshold:
-            approach = [rung for rung in ladder.profile(side) if rung.value < end.value - 0.1]
+            approach = [x for x in profile.points(side) if x.value < end.value - _APPROACH]
             kept.append(approach[-1] if approach and approach[-1] not in kept else end)
     return kept
 
 
-def _distinct(summits: Sequence[Summit]) -> list[Summit]:
-    return [s for i, s in enumerate(summits) if i == 0 or summits[i - 1].value - s.value > 1e-2]
+def _distinct(ranked: Sequence[Optimum]) -> list[Optimum]:
+    gaps = -np.diff([optimum.value for optimum in ranked], prepend=np.inf)
+    return [x for x, gap in zip(ranked, gaps, strict=True) if gap > TOL.distinct_on_subsample]

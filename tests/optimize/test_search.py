@@ -1,4 +1,4 @@
-"""The global search and its verdicts, against likelihoods written out here."""
+"""The global search and its diagnoses, against likelihoods written out here."""
 
 import warnings
 
@@ -123,7 +123,7 @@ DRAWS = {
 def test_a_search_on_samples_ends_where_one_on_all_rows_does(family, draw, monkeypatch):
     model = getattr(dlreg, family)(*regression(7000, 0, DRAWS[draw]))
     sampled = quiet_fit(model)
-    monkeypatch.setattr(subsamples, "_MANY_ROWS", np.inf)
+    monkeypatch.setattr(subsamples, "TOL", subsamples.TOL._replace(many_rows=np.inf))
     whole = quiet_fit(model)
     assert sampled.llf == pytest.approx(whole.llf, abs=1e-3)
     assert (sampled.boundary is None) == (whole.boundary is None)

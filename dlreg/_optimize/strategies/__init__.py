@@ -1,0 +1,22 @@
+"""The start strategies of the global search, in the order in which they run.
+
+A strategy takes the `SearchState` and gives the local optima that it found. It gives none where it
+does not apply. To add one, write such a function and list it here.
+"""
+
+from collections.abc import Callable
+
+from dlreg._optimize.local import Optimum
+from dlreg._optimize.strategies.general import from_given_starts, from_profiles, from_random_starts
+from dlreg._optimize.strategies.nested import from_constant_shapes, from_freed_shapes
+from dlreg._optimize.strategies.parts import from_local_parts
+from dlreg._optimize.strategies.state import SearchState
+
+STRATEGIES: tuple[Callable[[SearchState], list[Optimum]], ...] = (
+    from_profiles,
+    from_random_starts,
+    from_freed_shapes,
+    from_constant_shapes,
+    from_local_parts,
+    from_given_starts,
+)
