@@ -1,7 +1,8 @@
 """statsmodels' two summaries, with labels and notes that survive each format.
 
 statsmodels escapes few of LaTeX's special characters and none of HTML's, and does not quote the
-comma of a label such as ``bs(x, df=3)[0]`` in CSV.
+comma of a label such as ``bs(x, df=3)[0]`` in CSV, where a spreadsheet would also evaluate a
+label such as ``-x``.
 """
 
 from __future__ import annotations
@@ -155,6 +156,15 @@ def _csv(tables: list[TextTable], notes: list[str]) -> str:
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     for rows, _, title in tables:
-        writer.writerows([[title]] * bool(title) + rows)
-    writer.writerows([note] for note in notes)
+        writer.writerows(map(_inert, row) for row in [[title]] * bool(title) + rows)
+    writer.writerows([_inert(note)] for note in notes)
     return text.getvalue()
+
+
+def _inert(cell: str) -> str:
+    """Put an apostrophe before text that a spreadsheet would evaluate as a formula."""
+    try:
+        float(cell)
+    except ValueError:
+        return "'" * cell.lstrip().startswith(("=", "+", "-", "@")) + cell
+    return cell

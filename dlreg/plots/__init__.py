@@ -4,6 +4,9 @@ Each function returns a matplotlib figure, and all but `diagnostics` can draw on
 need the ``plot`` extra, and import matplotlib when first called. A row counts as often as its
 frequency weight says. Bands are pointwise. Legends stand above the axes, where they hide no data,
 so add a title with the figure's ``suptitle``, or with a `pad` in ``set_title``.
+
+Names, levels and the keys of a dict are printed as they are: ``$`` does not start maths. The
+colours follow the background of the axes, so a dark style works.
 """
 
 from dlreg.plots._distributions import distribution, measure

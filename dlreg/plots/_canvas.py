@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -15,14 +15,11 @@ else:
     Axes = Figure = Any
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
-_COLOURS = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"
+_COLOURS = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9"
 _MARKERS = "osD^vPX*"
 _DASHES = "-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 3))
-
-DATA, BARS = "#222222", "#C8C8C8"
-OBSERVED: dict[str, Any] = {"color": DATA, "linewidth": 0.9, "zorder": 3}
-BAND: dict[str, Any] = {"color": "#777777", "alpha": 0.22, "linewidth": 0}
-REFERENCE: dict[str, Any] = {"color": "#555555", "linewidth": 0.9, "linestyle": "--"}
+# A zero-width space. It begins a label that `label` has escaped.
+_ESCAPED = "\u200b"
 # Up to this many counts, each gets a bar or a marker of its own.
 FEW_COUNTS = 60
 
@@ -48,14 +45,80 @@ def axes(ax: Axes | None) -> Axes:
     return ax
 
 
-def style(index: int, *, markers: bool = False) -> dict[str, Any]:
-    """Style one of several curves, so that colour is not all that tells them apart."""
-    line = {"color": _COLOURS[index % len(_COLOURS)], "linestyle": _DASHES[index % len(_DASHES)]}
-    if not markers:
-        return {**line, "linewidth": 1.7}
-    marker = {"marker": _MARKERS[index % len(_MARKERS)], "markersize": 4.5}
-    # Later markers are hollow, so that a curve that they cover still shows.
-    return {**line, **marker, "linewidth": 0.9, "fillstyle": "none" if index else "full"}
+class Palette(NamedTuple):
+    """The colours of a plot, which suit the background of its axes."""
+
+    data: str
+    faint: str
+    bars: str
+    shade: str
+    background: str
+    curves: tuple[str, ...]
+
+    @property
+    def observed(self) -> dict[str, Any]:
+        return {"color": self.data, "linewidth": 0.9, "zorder": 3}
+
+    @property
+    def band(self) -> dict[str, Any]:
+        return {"color": self.shade, "alpha": 0.3, "linewidth": 0}
+
+    @property
+    def reference(self) -> dict[str, Any]:
+        return {"color": self.data, "alpha": 0.75, "linewidth": 0.9, "linestyle": "--"}
+
+    def curve(self, index: int, *, markers: bool = False) -> dict[str, Any]:
+        """Style one of several curves, so that colour is not all that tells them apart."""
+        colour, dashes = self.curves[index % len(self.curves)], _DASHES[index % len(_DASHES)]
+        line = {"color": colour, "linestyle": dashes}
+        if not markers:
+            return {**line, "linewidth": 1.7}
+        marker = {"marker": _MARKERS[index % len(_MARKERS)], "markersize": 4.5}
+        # Later markers are hollow, so that a curve that they cover still shows.
+        return {**line, **marker, "linewidth": 0.9, "fillstyle": "none" if index else "full"}
+
+
+_BLUE, *_OTHERS, _SKY_BLUE = _COLOURS
+_LIGHT = Palette("#222222", "#999999", "#C8C8C8", "#999999", "white", (*_COLOURS, "#000000"))
+_DARK = Palette(
+    "#EEEEEE", "#999999", "#606060", "#CCCCCC", "black", (_SKY_BLUE, *_OTHERS, _BLUE, "#FFFFFF")
+)
+
+
+def palette(ax: Axes) -> Palette:
+    """Choose colours by the background. If that is transparent, it is the opposite of the text."""
+    from matplotlib.colors import to_rgba
+
+    def is_dark(colour: Any) -> bool:
+        return bool(np.dot(to_rgba(colour)[:3], (0.299, 0.587, 0.114)) < 0.5)  # Rec. 601 luma
+
+    parent: Any = ax.figure
+    for colour in (ax.get_facecolor(), parent.get_facecolor(), parent.figure.get_facecolor()):
+        if to_rgba(colour)[3] >= 0.5:
+            return _DARK if is_dark(colour) else _LIGHT
+    return _LIGHT if is_dark(ax.xaxis.label.get_color()) else _DARK
+
+
+def literal(*texts: str) -> dict[str, Any]:
+    """Give the properties under which matplotlib prints these texts as they are.
+
+    The properties outlast the text, so maths stays on for a later one unless it is in the way.
+    """
+    return {"usetex": False, "parse_math": not any("$" in text for text in texts)}
+
+
+def label(text: str) -> str:
+    """Escape a user's text for an artist's label, so that it survives a legend of the user's too.
+
+    A legend reads $...$ as maths, and leaves out a label that is empty or begins with "_".
+    """
+    is_safe = "$" not in text and text[:1] not in ("", "_")
+    return text if is_safe else _ESCAPED + text.replace("$", r"\$")
+
+
+def name_ticks(axis: Any, places: Any, names: list[str], **properties: Any) -> None:
+    """Put the user's names at these places."""
+    axis.set_ticks(places, names, **literal(*names), **properties)
 
 
 def level(alpha: float) -> str:
@@ -81,7 +144,8 @@ def whole_ticks(axis: Any) -> None:
 
 def finish(ax: Axes, xlabel: str, ylabel: str) -> Figure:
     """Label the axes, and put any legend above them, where it hides nothing."""
-    ax.set(xlabel=xlabel, ylabel=ylabel)
+    ax.set_xlabel(xlabel, **literal(xlabel))
+    ax.set_ylabel(ylabel, **literal(ylabel))
     ax.spines[["top", "right"]].set_visible(False)
     # Matplotlib's versions disagree on whether this can be None.
     parent: Any = ax.figure
@@ -90,7 +154,7 @@ def finish(ax: Axes, xlabel: str, ylabel: str) -> Figure:
         width = ax.get_position().width * parent.bbox.width / parent.dpi
         columns = _legend_columns(labels, 1.15 * width)
         _keep_title_above(ax, rows=-(-len(labels) // columns))
-        ax.legend(
+        legend = ax.legend(
             loc="lower left",
             bbox_to_anchor=(0, 1),
             ncols=columns,
@@ -98,7 +162,12 @@ def finish(ax: Axes, xlabel: str, ylabel: str) -> Figure:
             fontsize="small",
             borderaxespad=0.2,
             columnspacing=1.2,
+            labelcolor=ax.xaxis.label.get_color(),
         )
+        for text in legend.get_texts():
+            text.set_usetex(False)
+            if (escaped := text.get_text()).startswith(_ESCAPED):
+                text.set(text=escaped[1:].replace(r"\$", "$"), parse_math=False)
     return parent.figure
 
 
@@ -123,7 +192,7 @@ def _move_multiplier(ax: Axes) -> None:
 def _legend_columns(labels: list[str], inches: float) -> int:
     """Give the number of columns that needs the fewest rows within a width."""
     # An inch holds about 14 characters, and a handle takes half of one.
-    widths = np.array([len(label) / 14 + 0.5 for label in labels])
+    widths = np.array([len(text) / 14 + 0.5 for text in labels])
     for rows in range(1, len(labels)):
         columns = -(-len(labels) // rows)
         if sum(column.max() for column in np.array_split(widths, columns)) <= inches:

@@ -59,18 +59,19 @@ def distribution(
     function = measures.latent_pdf if is_latent else getattr(Distribution, kind)
     heights = {label: function(d, y) for label, d in curves.items()}
     ax = canvas.axes(ax)
+    colours = canvas.palette(ax)
     for index, (label, values) in enumerate(heights.items()):
         if is_latent:
-            ax.plot(y, values, label=label, **canvas.style(index))
+            ax.plot(y, values, label=canvas.label(label), **colours.curve(index))
         elif kind == "pmf" and len(y) <= canvas.FEW_COUNTS:
             # Stems of several distributions stand side by side.
             x = y + 0.5 * (index - (len(curves) - 1) / 2) / len(curves)
-            style = canvas.style(index, markers=True)
+            style = colours.curve(index, markers=True)
             ax.vlines(x, 0, values, color=style["color"], linewidth=1)
-            ax.plot(x, values, label=label, **{**style, "linestyle": "none"})
+            ax.plot(x, values, label=canvas.label(label), **{**style, "linestyle": "none"})
         else:
             where: Any = {"cdf": "post", "reliability": "pre"}.get(kind, "mid")
-            ax.step(y, values, where=where, label=label, **canvas.style(index))
+            ax.step(y, values, where=where, label=canvas.label(label), **colours.curve(index))
     # Markers and curves at zero need room below them.
     ax.set_ylim(bottom=-0.015 * ax.get_ylim()[1])
     if not is_latent:
@@ -161,10 +162,11 @@ def measure(
     held = {name: v for name, v in params.items() if not np.ndim(v)}
     curves = [(s, function(family.dist(**{**params, **s, against: x}))) for s in settings or [{}]]
     ax = canvas.axes(ax)
+    colours = canvas.palette(ax)
     for index, (setting, values) in enumerate(curves):
         words = ", ".join(f"{name}={value:g}" for name, value in {**held, **setting}.items())
         label = f"{family.__name__}({words})" if words else family.__name__
-        ax.plot(x, values, label=label, **canvas.style(index))
+        ax.plot(x, values, label=canvas.label(label), **colours.curve(index))
     name = which if isinstance(which, str) else getattr(which, "__name__", "")
     name = name if name.isidentifier() else "measure"
     return canvas.finish(ax, against, name.replace("_", " ").capitalize())

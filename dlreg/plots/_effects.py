@@ -107,14 +107,15 @@ def effect(
     separated = fit.is_separated(rows_for(fit, rows, options))
     y = np.where(separated, np.nan, y)
 
-    ax, colour = canvas.axes(ax), canvas.style(0)["color"]
+    ax = canvas.axes(ax)
+    colours = canvas.palette(ax)
     if separated.any():
         marks = np.flatnonzero(separated) if is_factor else x[separated]
         ax.plot(
             marks,
             np.zeros(len(marks)),
             "x",
-            color=canvas.DATA,
+            color=colours.data,
             transform=ax.get_xaxis_transform(),
             clip_on=False,
             label="No estimate: separation",
@@ -122,15 +123,15 @@ def effect(
     is_whole, level = which in ("median", "quantile"), canvas.level(alpha)
     if is_factor:
         places, names = np.arange(len(x)), [str(value) for value in x]
-        ax.plot(places, y, "o", color=colour, label="Estimate")
-        ax.vlines(places, low, high, color=colour, label=f"{level} interval")
-        ax.set_xticks(places, names, rotation=90 * (sum(map(len, names)) > 48))
+        ax.plot(places, y, "o", color=colours.curves[0], label="Estimate")
+        ax.vlines(places, low, high, color=colours.curves[0], label=f"{level} interval")
+        canvas.name_ticks(ax.xaxis, places, names, rotation=90 * (sum(map(len, names)) > 48))
         ax.set_xlim(-0.5, len(x) - 0.5)
     else:
         drawstyle = "steps-mid" if is_whole else "default"
-        ax.plot(x, y, drawstyle=drawstyle, label="Estimate", **canvas.style(0))
+        ax.plot(x, y, drawstyle=drawstyle, label="Estimate", **colours.curve(0))
         step: Any = "mid" if is_whole else None
-        ax.fill_between(x, low, high, step=step, label=f"{level} band", **canvas.BAND)
+        ax.fill_between(x, low, high, step=step, label=f"{level} band", **colours.band)
     if is_whole:
         canvas.whole_ticks(ax.yaxis)
     return canvas.finish(
@@ -233,12 +234,13 @@ def profile_likelihood(
     canvas.pyplot()  # Without matplotlib, say so before the refits.
     x, llf = profile.curve(fit, param, values)
     ax, order, estimate = canvas.axes(ax), np.argsort(x), fit.estimate
-    ax.plot(x[order], llf[order], label="Profile", **canvas.style(0))
+    colours = canvas.palette(ax)
+    ax.plot(x[order], llf[order], label="Profile", **colours.curve(0))
     index = fit.labels.index(param)
     if not estimate.runaway[index]:
-        ax.plot(estimate.params[index], estimate.llf, "o", color=canvas.DATA, label="Estimate")
+        ax.plot(estimate.params[index], estimate.llf, "o", color=colours.data, label="Estimate")
     cutoff = estimate.llf - stats.chi2.isf(alpha, 1) / 2
-    ax.axhline(cutoff, label=f"{canvas.level(alpha)} cutoff", **canvas.REFERENCE)
+    ax.axhline(cutoff, label=f"{canvas.level(alpha)} cutoff", **colours.reference)
     ax.ticklabel_format(axis="y", useOffset=False)
     link = next(fit.structure.links[n] for n in fit.slices if param in fit.design.labels(n))
     return canvas.finish(ax, f"{param} ({link.name} link)", "Profile log-likelihood")

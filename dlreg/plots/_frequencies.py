@@ -97,23 +97,30 @@ def frequencies(
     fitted = {label: Marginal.of(fit.problem, fit.estimate) for label, fit in fits.items()}
     least = min(marginal.least for marginal in fitted.values())
     bins, ax = _bins(tally, least, bin_width), canvas.axes(ax)
+    colours = canvas.palette(ax)
     canvas.whole_ticks(ax.xaxis)
     if kind == "cdf":
         grid = canvas.count_grid(bins.starts[0], tally.values[-1] + 1)
         y = np.union1d(grid[[0, -1]], tally.values)
         shares = tally.below(y + 1) / tally.total
-        ax.step(y, shares, where="post", label="Observed", **canvas.OBSERVED)
+        ax.step(y, shares, where="post", label="Observed", **colours.observed)
         for index, (label, marginal) in enumerate(fitted.items()):
             ax.step(
-                grid, marginal.below(grid + 1), where="post", label=label, **canvas.style(index)
+                grid,
+                marginal.below(grid + 1),
+                where="post",
+                label=canvas.label(label),
+                **colours.curve(index),
             )
         ax.set_ylim(0, 1.02)
         return canvas.finish(ax, response, "Cumulative probability")
     observed = np.diff(tally.below(bins.edges))
-    ax.bar(bins.centres, observed, 0.85 * bins.width, color=canvas.BARS, label="Observed")
+    ax.bar(bins.centres, observed, 0.85 * bins.width, color=colours.bars, label="Observed")
     for index, (label, marginal) in enumerate(fitted.items()):
         expected = tally.total * marginal.between(bins.edges)
-        ax.plot(bins.centres, expected, label=label, **canvas.style(index, markers=True))
+        ax.plot(
+            bins.centres, expected, label=canvas.label(label), **colours.curve(index, markers=True)
+        )
     canvas.whole_ticks(ax.yaxis)
     # Markers at zero need room below them.
     ax.set_ylim(bottom=-0.015 * ax.get_ylim()[1])
@@ -145,12 +152,13 @@ def rootogram(result: Any, *, bin_width: int | None = None, ax: Axes | None = No
         Marginal.of(fit.problem, fit.estimate),
     )
     bins, ax = _bins(tally, fitted.least, bin_width), canvas.axes(ax)
+    colours = canvas.palette(ax)
     observed = np.sqrt(np.diff(tally.below(bins.edges)))
     expected = np.sqrt(tally.total * fitted.between(bins.edges))
     ax.use_sticky_edges = False
     bottom, width = expected - observed, 0.85 * bins.width
-    ax.bar(bins.centres, observed, width, bottom=bottom, color=canvas.BARS, label="Observed")
-    ax.plot(bins.centres, expected, label="Expected", **canvas.style(0, markers=True))
-    ax.axhline(0, **canvas.REFERENCE)
+    ax.bar(bins.centres, observed, width, bottom=bottom, color=colours.bars, label="Observed")
+    ax.plot(bins.centres, expected, label="Expected", **colours.curve(0, markers=True))
+    ax.axhline(0, **colours.reference)
     canvas.whole_ticks(ax.xaxis)
     return canvas.finish(ax, bins.label(fit.sample.response_name), "Square root of frequency")

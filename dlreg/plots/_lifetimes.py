@@ -79,17 +79,24 @@ def survival(results: Any, *, alpha: float = 0.05, ax: Axes | None = None) -> Fi
     tables, data, response = _life_tables(fits_of(results))
     check_alpha(alpha)
     ax, y = canvas.axes(ax), np.union1d([data.first, data.end], data.failures.values)
+    colours = canvas.palette(ax)
     name = "Observed" if data.is_complete else "Kaplan-Meier"
-    ax.step(y, data.survival(y), where="pre", label=name, **canvas.OBSERVED)
+    ax.step(y, data.survival(y), where="pre", label=name, **colours.observed)
     band = data.survival_band(y, special.ndtri(1 - alpha / 2))
-    ax.fill_between(y, *band, step="pre", label=f"{canvas.level(alpha)} band", **canvas.BAND)
+    ax.fill_between(y, *band, step="pre", label=f"{canvas.level(alpha)} band", **colours.band)
     if len(censored := np.unique(data.exit[~data.failed])):
         ax.plot(
-            censored, data.survival(censored), "|", color=canvas.DATA, mew=0.6, label="Censored"
+            censored, data.survival(censored), "|", color=colours.data, mew=0.6, label="Censored"
         )
     grid = _grid(data, data.end)
     for index, (label, table) in enumerate(tables.items()):
-        ax.step(grid, table.fitted_survival(grid), where="pre", label=label, **canvas.style(index))
+        ax.step(
+            grid,
+            table.fitted_survival(grid),
+            where="pre",
+            label=canvas.label(label),
+            **colours.curve(index),
+        )
     ax.set_ylim(0, 1.02)
     _frame_counts(ax, data)
     given = f" | Y ≥ {data.first:.0f}" if data.first else ""
@@ -131,14 +138,15 @@ def hazard(
     low = np.where(failures > 0, special.betaincinv(failures, rest + 1, alpha / 2), 0.0)
     high = np.where(rest > 0, special.betaincinv(failures + 1, rest, 1 - alpha / 2), 1.0)
     ax = canvas.axes(ax)
+    colours = canvas.palette(ax)
     ax.errorbar(
         centres,
         rates,
         yerr=np.maximum([rates - low, high - rates], 0.0),
         xerr=np.maximum([centres - edges[:-1], edges[1:] - 1 - centres], 0.0),
         fmt="o",
-        color=canvas.DATA,
-        ecolor="#999999",
+        color=colours.data,
+        ecolor=colours.faint,
         elinewidth=1,
         markersize=4,
         label=f"Observed, {canvas.level(alpha)}",
@@ -146,7 +154,7 @@ def hazard(
     y, top = _grid(data, data.end - 1), np.nanmax(high)
     for index, (label, table) in enumerate(tables.items()):
         fitted = table.fitted_hazard(y)
-        ax.step(y, fitted, where="mid", label=label, **canvas.style(index))
+        ax.step(y, fitted, where="mid", label=canvas.label(label), **colours.curve(index))
         # A spike at either end must not flatten everything else.
         top = max(top, min(np.nanmax(fitted), 2 * np.nanmax(high)))
     seen = failures > 0
@@ -211,7 +219,8 @@ def ttt(results: Any, *, ax: Axes | None = None) -> Figure:
         failed = 1 - data.survival(np.column_stack([times, times + 1]).ravel())
         areas = np.repeat(areas, 2)
     ax, size = canvas.axes(ax), 3 if len(failed) < 200 else 1
-    points: dict[str, Any] = {"color": canvas.DATA, "markersize": size, "linewidth": 0.6}
+    colours = canvas.palette(ax)
+    points: dict[str, Any] = {"color": colours.data, "markersize": size, "linewidth": 0.6}
     ax.plot(np.r_[0, failed], np.r_[0, areas / areas[-1]], "o-", label="Observed", **points)
     grid = np.union1d(_grid(data, times[-1] + 1), times[-1])
     for index, (label, table) in enumerate(tables.items()):
@@ -222,8 +231,8 @@ def ttt(results: Any, *, ax: Axes | None = None) -> Figure:
         total = _mean(fits[label]) - data.first if data.is_complete else np.inf
         area /= total if np.isfinite(total) else area[-1]
         x, y = np.repeat(1 - alive, 2)[1:-1], np.repeat(area, 2)
-        ax.plot(x, y, label=label, **canvas.style(index))
-    ax.plot([0, failed[-1]], [0, 1], label="Constant hazard", **canvas.REFERENCE)
+        ax.plot(x, y, label=canvas.label(label), **colours.curve(index))
+    ax.plot([0, failed[-1]], [0, 1], label="Constant hazard", **colours.reference)
     return canvas.finish(ax, "Share failed", "Scaled total time on test")
 
 

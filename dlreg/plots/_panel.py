@@ -8,7 +8,7 @@ from typing import Any
 from dlreg._inference.checks.lifetable import has_life_table
 from dlreg._inference.fit import check_alpha
 from dlreg._inference.resampling.replicates import as_generator
-from dlreg.plots._canvas import Figure, pyplot
+from dlreg.plots._canvas import Figure, literal, pyplot
 from dlreg.plots._frequencies import frequencies, rootogram
 from dlreg.plots._inputs import fit_of
 from dlreg.plots._lifetimes import hazard, survival
@@ -50,5 +50,6 @@ def diagnostics(result: Any, *, alpha: float = 0.05, rng: Any = None) -> Figure:
     figure, grid = pyplot().subplots(2, columns, figsize=(4.2 * columns, 7.2), layout="constrained")
     for plot, ax in zip(plots, grid.flat, strict=True):
         plot(result, ax=ax)
-    figure.suptitle(f"{fit.title} fit of {fit.sample.response_name}")
+    title = f"{fit.title} fit of {fit.sample.response_name}"
+    figure.suptitle(title, **literal(title))
     return figure

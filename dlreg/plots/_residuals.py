@@ -56,10 +56,11 @@ def _draw(
     ax: Axes | None, x: Array, y: Array, ideal: Array, band: Any, alpha: float, *labels: str
 ) -> Figure:
     ax = canvas.axes(ax)
+    colours = canvas.palette(ax)
     size = 4 if len(x) < 200 else 2
-    ax.plot(x, y, "o", color=canvas.style(0)["color"], markersize=size, label="Observed")
-    ax.fill_between(x, *band, label=f"{canvas.level(alpha)} envelope", **canvas.BAND)
-    ax.plot(x, ideal, **canvas.REFERENCE)
+    ax.plot(x, y, "o", color=colours.curves[0], markersize=size, label="Observed")
+    ax.fill_between(x, *band, label=f"{canvas.level(alpha)} envelope", **colours.band)
+    ax.plot(x, ideal, **colours.reference)
     return canvas.finish(ax, *labels)
 
 
@@ -216,11 +217,12 @@ def pit(result: Any, *, bins: int = 10, alpha: float = 0.05, ax: Axes | None = N
         for u in edges[1:-1]
     ]
     ax, heights = canvas.axes(ax), bins * np.diff([0.0, *shares, 1.0])
-    colours = {"color": canvas.style(5)["color"], "edgecolor": "white"}
-    ax.bar(edges[:-1], heights, 1 / bins, align="edge", label="Observed", **colours)
+    colours = canvas.palette(ax)
+    bars: dict[str, Any] = {"color": colours.curves[5], "edgecolor": colours.background}
+    ax.bar(edges[:-1], heights, 1 / bins, align="edge", label="Observed", **bars)
     band = bins * _binomial_band(fit.nobs, 1 / bins, alpha)
-    ax.fill_between([0, 1], *band, label=f"{canvas.level(alpha)} envelope", **canvas.BAND)
-    ax.axhline(1, **canvas.REFERENCE)
+    ax.fill_between([0, 1], *band, label=f"{canvas.level(alpha)} envelope", **colours.band)
+    ax.axhline(1, **colours.reference)
     ax.set_xlim(0, 1)
     return canvas.finish(ax, "Probability integral transform", "Density")
 

@@ -130,7 +130,7 @@ def test_cluster_errors_are_the_sandwich_and_reach_the_predictions(name):
     moves = [(reliability(params + m) - reliability(params - m)) / 2e-4 for m in 1e-4 * influences]
     expected = np.sqrt(factor * np.square(moves).sum(axis=0))
     has_error = frame["se"].notna().to_numpy()
-    assert has_error.all() if result.boundary is None else has_error.any()
+    assert (has_error | result._fit.is_separated(result._fit.design.code(NEW))).all()
     # A zero part can cancel exactly.
     assert_allclose(frame["se"][has_error], expected[has_error], rtol=1e-3, atol=1e-10)
 
