@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
+import numpy as np
+
 from dlreg._numerics.chebyshev import Allowance, interpolate, tabulate
 from dlreg._numerics.jets import Array, Number, gathered
 from dlreg.families._law import Law
@@ -31,10 +33,17 @@ def interpolated(
     return interpolate(of_arrays, args, TOLERANCE, in_logs=in_logs, least_rows=_LEAST_ROWS)
 
 
-def tabulated(function: Callable[[Law], Array], law: Law, allowance: Allowance) -> Array | None:
+def _near_each_value(values: Array) -> Array:
+    return TOLERANCE * (1 + np.abs(values).min(axis=-1))
+
+
+def tabulated(
+    function: Callable[[Law], Array], law: Law, allowance: Allowance = _near_each_value
+) -> Array | None:
     """Give ``function(law)``, several quantities by the rows of a flat law without derivatives.
 
-    It is None if no row can be interpolated within the `allowance`.
+    It is None if no row can be interpolated within the `allowance`, by default that of
+    `interpolated`.
     """
     table = tabulate(lambda *arrays: function(law.with_arrays(arrays)), [*law.arrays()], allowance)
     if table is None:

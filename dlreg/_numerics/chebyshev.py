@@ -41,7 +41,9 @@ _LEAST_ROWS = 3 * len(_NODES)
 _ROWS_PER_FIRST_PIECE, _MOST_FIRST_PIECES = 1024, 4
 _ROUNDS = 6
 # Rows whose polynomials stay in the processor's cache.
-_BLOCK = 4096
+_BLOCK = 1536
+# A coefficient below this share of the largest is noise.
+_ROUNDING = 1e-15
 # Derivatives are held to this multiple of the value's tolerance, since they have fewer digits.
 _DERIVATIVE_SLACK = 30.0
 
@@ -145,17 +147,22 @@ def _first_pieces(x: Array, rows: Array) -> list[Array]:
 
 def _sums(coefficients: Array, t: Array) -> Array:
     """Sum Chebyshev series, one for each row of coefficients, at points in [-1, 1]."""
+    # The terms that rounding would swallow are left out.
+    sizes = np.abs(coefficients)
+    matters = (sizes > _ROUNDING * sizes.max(axis=1, keepdims=True)).any(axis=0)
+    degree = np.max(np.flatnonzero(matters), initial=1)
     sums = np.empty((len(coefficients), len(t)))
     for start in range(0, len(t), _BLOCK):
         block = slice(start, start + _BLOCK)
-        basis = np.empty((_DEGREE + 1, len(t[block])))
+        basis = np.empty((degree + 1, len(t[block])))
         basis[0], basis[1], k = 1.0, t[block], 1
-        while k < _DEGREE:
+        while k < degree:
             # T(k + j) = 2 T(k) T(j) - T(k - j), for j from 1 to k.
-            higher = np.multiply(basis[1 : k + 1], 2 * basis[k], out=basis[k + 1 : 2 * k + 1])
-            higher -= basis[k - 1 :: -1]
-            k *= 2
-        sums[:, block] = coefficients @ basis
+            more = min(k, degree - k)
+            higher = np.multiply(basis[1 : more + 1], 2 * basis[k], out=basis[k + 1 : k + more + 1])
+            higher -= basis[k - more : k][::-1]
+            k += more
+        sums[:, block] = coefficients[:, : degree + 1] @ basis
     return sums
 
 

@@ -21,7 +21,7 @@ from dlreg._numerics.densities import (
     log_factorial,
 )
 from dlreg._numerics.jets import RULES, Array, Jet, Number, compose_many, order_of, value_of, where
-from dlreg._numerics.quadrature import log_tail_integral, pairs_of
+from dlreg._numerics.quadrature import column_sums, log_tail_integral, pairs_of
 from dlreg._numerics.scales import capped, log1mexp
 
 # Elements in one pass, so that their nodes stay in the cache.
@@ -127,7 +127,7 @@ def _gamma_series(tail: _Tail, block: Array) -> list[Array]:
     log_x = tail.offset[block] + np.log(a)
     share = a / (a + n)
     terms = np.cumprod(np.exp(log_x) / -n, axis=0) * share
-    rest = terms.cumsum(axis=0)[-1]  # rounds alike in every column, unlike a sum
+    rest = column_sums(terms)
     lead = a * log_x
     value = lead + np.log1p(rest)
     if not tail.order:

@@ -18,6 +18,16 @@ _DROP = 38.0
 _STEEP = 1e10
 
 
+def column_sums(terms: Array) -> Array:
+    """Add the rows in order, so that a column rounds alike in any company, for exact quantiles."""
+    if terms.shape[1] < 200:
+        return terms.cumsum(axis=0)[-1]
+    total = terms[0].copy()
+    for row in terms[1:]:
+        total += row
+    return total
+
+
 def pairs_of(live: Sequence[int], order: int) -> list[tuple[int, int]]:
     """List the second partials that are needed."""
     return [(i, j) for i in live for j in live if i <= j] if order == 2 else []
@@ -52,8 +62,7 @@ def log_tail_integral(
     density = np.exp(np.clip(origin[owner] - value, -2 * _DROP, 1.0))
 
     def integrate(integrand: Array) -> Array:
-        # A running sum rounds alike in every column, which exact quantiles rely on.
-        panels = width * (_WEIGHTS[:, None] * integrand).cumsum(axis=0)[-1]
+        panels = width * column_sums(_WEIGHTS[:, None] * integrand)
         return panels if cuts is None else np.bincount(owner, panels, len(start))
 
     total = integrate(density)

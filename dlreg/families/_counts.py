@@ -20,10 +20,12 @@ from dlreg._numerics.jets import (
     compose,
     compose_many,
     linear,
+    order_of,
     replaced,
     value_of,
     where,
 )
+from dlreg._numerics.partial_sums import log_partial_sum
 from dlreg._numerics.scales import Scale, capped, convert, log1mexp, softplus
 from dlreg.families._baselines import Lindley
 from dlreg.families._discretized import Discretized
@@ -36,6 +38,8 @@ from dlreg.families._weibulls import Weibull
 _SMALL_COUNT = 1000
 # An interval with less than e^this of a tail is summed, since the difference of tails cancels.
 _NARROW = -6.0
+# Up to this probability, its complement loses at most two digits.
+_LOG_LARGEST_COMPLEMENTED = np.log(0.99)
 # Below this log alpha, the negative binomial is the Poisson to double precision.
 _LEAST_LOG_ALPHA = -250.0
 _LARGEST_LOG_RATE = 250.0
@@ -140,13 +144,24 @@ class _MixedPoisson(FamilyLaw):
 
     def log_prob(self, cells: Cells) -> Number:
         rows = _SortedCells.of(cells)
-        mass = self._log_mass(rows.counts)
         if rows.wide is None:
-            return mass
-        shape = np.shape(value_of(mass))
+            return self._log_mass(rows.counts)
+        shape = np.broadcast_shapes(self.shape, rows.wide.shape)
         wide = np.broadcast_to(rows.wide, shape)
+        mass = np.nan if rows.wide.all() else self._log_mass(rows.counts)
+        if (summed := self._log_short_sums(rows)) is not None:
+            is_summed = ~np.isnan(value_of(summed))
+            if is_summed.all():
+                return summed
+            mass, wide = where(is_summed, summed, mass), wide & ~is_summed
+            if not wide.any():
+                return mass
         lower, upper = (np.broadcast_to(end, shape)[wide] for end in (rows.lower, rows.upper))
         return replaced(mass, wide, self._chosen(wide)._log_interval(lower, upper))
+
+    def _log_short_sums(self, rows: _SortedCells) -> Number | None:
+        """Give the wide cells' log-probabilities as sums of masses, with NaN where not done."""
+        return None
 
     def _chosen(self, mask: Array) -> Any:
         return self.take(mask, mask.shape)
@@ -154,7 +169,7 @@ class _MixedPoisson(FamilyLaw):
     def _log_interval(self, lower: Array, upper: Array) -> Number:
         """Give log P(lower <= Y < upper), on flat arrays."""
         if (upper == np.inf).all():
-            return self.log_survival(lower)
+            return _MixedPoisson.log_survival(self, lower)
         start, end = self.log_tails(lower), self.log_tails(upper)
         result = log_difference(start, end)
         tail = np.minimum(value_of(start[1]), value_of(end[0]))
@@ -213,39 +228,55 @@ class _NegativeBinomialLaw(_MixedPoisson):
     def _log_tails(self, offset: Number, log_y: Any) -> tuple[Number, Number]:
         return beta_log_tails(offset, log_y, -self._log_alpha)
 
+    def _shares_alpha(self, y: Array) -> bool:
+        """Tell whether alpha is one number for all of the counts, in each member of a batch."""
+        shape = np.shape(value_of(self.values["alpha"]))
+        return shape == () or (len(shape) == 2 and shape[1] == 1 and y.ndim == 1)
+
+    def log_survival(self, y: Number) -> Number:
+        if order_of(*self.arrays()) and np.ndim(y) == 1 and np.any(y > 1) and np.all(y < np.inf):
+            return self.log_prob(Cells(y, np.inf))
+        return super().log_survival(y)
+
+    def _log_short_sums(self, rows: _SortedCells) -> Number | None:
+        # Without derivatives each element must round alike in any company, for exact quantiles.
+        if not order_of(*self.arrays()) or rows.lower.ndim != 1:
+            return None
+        is_open = rows.upper == np.inf
+        start, stop = np.where(is_open, 0.0, rows.lower), np.where(is_open, rows.lower, rows.upper)
+        is_short = (
+            (rows.upper != rows.lower + 1) & (start >= 0) & (start < stop) & (stop <= _SMALL_COUNT)
+        )
+        is_short &= (start == np.floor(start)) & (stop == np.floor(stop))
+        shape = np.broadcast_shapes(self.shape, stop.shape)
+        if not (self._shares_alpha(stop) and is_short.any() and shape[-1] == len(stop)):
+            return None
+        log_mean, log_alpha = self._log_mean, self._log_alpha
+        if not is_short.all():
+            log_mean = linear(lambda part: part[..., is_short], log_mean, shape)
+        log_x = log_mean - softplus(log_mean + log_alpha)
+        log_p = log_partial_sum(log_x, log_alpha, start[is_short], stop[is_short])
+        log_p = log_p + _log_kernel(0.0, log_mean, log_alpha)
+        # A probability near 1 has too few digits for its complement.
+        is_open, is_large = is_open[is_short], value_of(log_p) > _LOG_LARGEST_COMPLEMENTED
+        if is_open.any():
+            log_p = where(is_open, log1mexp(log_p) + np.where(is_large, np.nan, 0.0), log_p)
+        if is_short.all():
+            return log_p
+        return replaced(np.nan, np.broadcast_to(is_short, shape), linear(np.ravel, log_p))
+
     def _log_mass(self, counts: _Counts) -> Number:
-        log_alpha = self._log_alpha
-        shape = np.shape(value_of(log_alpha))
-        shared = shape == () or (len(shape) == 2 and shape[1] == 1 and counts.y.ndim == 1)
-        if shared and counts.index is not None:
-            return self._kernel(counts.y) + self._log_coefficient(counts)
+        log_mean, log_alpha = self._log_mean, self._log_alpha
+        if not counts.y.any():
+            return _log_kernel(counts.y, log_mean, log_alpha)
+        if self._shares_alpha(counts.y) and counts.index is not None:
+            return _log_kernel(counts.y, log_mean, log_alpha) + self._log_coefficient(counts)
         zero = counts.y == 0
         y = np.where(zero, 1.0, counts.y)
         log_y, log_size = np.log(y), -log_alpha
         drop = densities.deviance_of(densities.beta_deviance, self._offset(y), log_y, log_size)
         mass = densities.beta_log_height(log_y, log_size) - log_y - drop
-        return where(zero, self._kernel(0.0), mass) if zero.any() else mass
-
-    def _kernel(self, y: Any) -> Number:
-        """Give y log(mean) - (y + 1 / alpha) log(1 + alpha mean)."""
-        args = self._log_mean, self._log_alpha
-        log_mean, log_alpha = map(value_of, args)
-        size, growth = np.exp(-log_alpha), softplus(log_mean + log_alpha)
-        total = y + size
-        value = y * log_mean - total * growth
-        if Jet not in map(type, args):
-            return value
-        expm1 = np.expm1(-growth)
-        rest, pull = np.exp(-growth), size * expm1
-        remainder = size * densities.exp_remainder(-growth, expm1)
-        score = y * rest + pull
-        counted = y * expm1
-        curvatures = {
-            (0, 0): total * expm1 * rest,
-            (0, 1): score * expm1,
-            (1, 1): counted * rest + pull * expm1 - remainder,
-        }
-        return compose_many(value, args, (score, counted + remainder), curvatures)
+        return where(zero, _log_kernel(0.0, log_mean, log_alpha), mass) if zero.any() else mass
 
     def _log_coefficient(self, counts: _Counts) -> Number:
         """Give the sum of log((1 + j alpha) / (1 + j)) over j < y, from a table."""
@@ -253,6 +284,27 @@ class _NegativeBinomialLaw(_MixedPoisson):
         terms = np.log1p(np.maximum(j - 1, 0.0) * np.exp(capped(self._log_alpha)))
         terms = terms - np.log(np.maximum(j, 1.0))
         return linear(lambda part: part.cumsum(axis=-1).take(counts.index, axis=-1), terms)
+
+
+def _log_kernel(y: Any, *args: Number) -> Number:
+    """Give y log(mean) - (y + 1 / alpha) log(1 + alpha mean), from log mean and log alpha."""
+    log_mean, log_alpha = map(value_of, args)
+    size, growth = np.exp(-log_alpha), softplus(log_mean + log_alpha)
+    total = y + size
+    value = y * log_mean - total * growth
+    if Jet not in map(type, args):
+        return value
+    expm1 = np.expm1(-growth)
+    rest, pull = np.exp(-growth), size * expm1
+    remainder = size * densities.exp_remainder(-growth, expm1)
+    score = y * rest + pull
+    counted = y * expm1
+    curvatures = {
+        (0, 0): total * expm1 * rest,
+        (0, 1): score * expm1,
+        (1, 1): counted * rest + pull * expm1 - remainder,
+    }
+    return compose_many(value, args, (score, counted + remainder), curvatures)
 
 
 class PoissonFamily(Family):
@@ -322,14 +374,31 @@ class _LindleyLaw(FamilyLaw):
         return _with_ends(value_of(y), log1mexp(above), above)
 
     def log_prob(self, cells: Cells) -> Number:
-        rate, c = self._rate_and_c
-        lower = cells.lower
-        width = 1.0 if np.all(cells.single) else cells.upper - lower
-        # Two terms that are never negative, so that nothing cancels.
-        first, later = -np.expm1(-self._cumulative_hazard(width)), -np.expm1(rate * -width)
+        # With k the width, P is e^(-rate y) A, where A = 1 + c y - (1 + c (y + k)) e^(-rate k).
+        args = capped(self.values["p"], _LARGEST_LOG_RATE), special.expit(self.values["theta"])
+        plain: Any = self.plain()
+        (rate, c), y = plain._rate_and_c, cells.lower
+        width = 1.0 if np.all(cells.single) else cells.upper - y
+        # A is the sum of two terms that are never negative, so that nothing cancels.
+        first, later = -np.expm1(-plain._cumulative_hazard(width)), -np.expm1(rate * -width)
         if cells.to_infinity is not None:
-            first, later = (where(cells.upper == np.inf, 1.0, x) for x in (first, later))
-        return np.log(first + c * later * lower) - rate * lower
+            is_open = cells.upper == np.inf
+            first, later = np.where(is_open, 1.0, first), np.where(is_open, 1.0, later)
+            width = np.where(is_open, 0.0, width)
+        total, decay = first + c * later * y, rate * y
+        value = np.log(total) - decay
+        if not order_of(*args):
+            return value
+        # The derivatives of A in log rate and c, over A.
+        step, end = rate * width, y + width
+        fall = np.exp(-step) / total
+        by_rate, by_c = step * fall * (1 + c * end), later * y / total - width * fall
+        curvatures = {
+            (0, 0): by_rate * (1 - step - by_rate) - decay,
+            (0, 1): step * fall * end - by_rate * by_c,
+            (1, 1): -by_c * by_c,
+        }
+        return compose_many(value, args, (by_rate - decay, by_c), curvatures)
 
     def log_time(self, log_odds: Number) -> Number:
         # Approximate, since it is only the first guess of a search over the integers.

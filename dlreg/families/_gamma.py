@@ -7,14 +7,18 @@ from typing import Any
 
 import numpy as np
 
+from dlreg._numerics.chebyshev import interpolate
 from dlreg._numerics.densities import with_value
 from dlreg._numerics.gamma_quantiles import gamma_log_odds, gamma_offset, rough_gamma_offset
-from dlreg._numerics.jets import Number, value_of
+from dlreg._numerics.jets import Number, order_of, value_of
 from dlreg._numerics.scales import Scale
 from dlreg.families._law import Times
 from dlreg.families._parameters import POWER, Positive
 from dlreg.families._pieces import Baseline, SimplerBaseline
 from dlreg.families._weibulls import Weibull
+
+# Rows that share a shape are interpolated, with an error near the rounding of a direct evaluation.
+_TOLERANCE, _LEAST_ROWS = 4e-15, 1500
 
 
 class Gamma(Baseline):
@@ -38,7 +42,10 @@ class Gamma(Baseline):
         # A large shape magnifies the rounding in log t, which the ratio to the mean escapes.
         precise = np.log(value_of(times.t) / np.exp(value_of(log_mean)))
         offset = with_value(offset, np.where(np.abs(precise) < 10, precise, value_of(offset)))
-        return gamma_log_odds(offset, log_alpha)
+        # Without derivatives each element must round alike in any company, for exact quantiles.
+        if not order_of(offset, log_alpha):
+            return gamma_log_odds(offset, log_alpha)
+        return interpolate(gamma_log_odds, (offset, log_alpha), _TOLERANCE, least_rows=_LEAST_ROWS)
 
     def _log_time(self, z: Number, *working: Number) -> Number:
         log_beta, log_alpha = working

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -9,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from dlreg._distribution.blocks import BLOCK
+from dlreg._distribution.interpolation import tabulated
 from dlreg._distribution.quantiles import ppf
 from dlreg._inference.fit import Fit
 from dlreg._likelihood.estimate import Estimate
@@ -20,6 +22,8 @@ from dlreg.families._law import Law
 # This many rows place cells and grids well enough.
 _SKETCH_ROWS = 256
 _LARGEST_COUNT = 1e300
+# The size of a table of counts by rows.
+_CELLS_AT_ONCE = 2**21
 
 
 def row_weights(rows: Observations) -> Array:
@@ -116,16 +120,32 @@ class Marginal:
 
     def _average(self, log_tail: str, y: Any) -> Array:
         y, count = np.asarray(y, dtype=float), len(self.weights)
-        sums, step = np.zeros(len(y)), max(1, BLOCK // count)
-        for start in range(0, count, BLOCK):
-            rows = slice(start, start + BLOCK)
-            law = self.law if count <= BLOCK else self.law.take(rows, (count,))
-            weights = self.weights[rows]
-            for first in range(0, len(y), step):
-                points = y[first : first + step, None]
-                tails = np.exp(getattr(law, log_tail)(points))
-                sums[first : first + step] += (tails * weights).sum(axis=1)
+        sums, step = np.zeros(len(y)), max(1, _CELLS_AT_ONCE // count)
+        for first in range(0, len(y), step):
+            points = y[first : first + step]
+            sums[first : first + step] = self._tails(log_tail, points) @ self.weights
         return sums / self.total
+
+    def _tails(self, log_tail: str, y: Array) -> Array:
+        """Give a tail at each count, by row."""
+
+        def log_tails(law: Law, points: Array) -> Array:
+            step = max(1, BLOCK // math.prod(law.shape))
+            tail = getattr(law, log_tail)
+            return np.vstack([tail(points[i : i + step]) for i in range(0, len(points), step)])
+
+        tails = np.empty((len(y), len(self.weights)))
+        # A tail outside the support is 0 or 1 in some rows, and would keep all from interpolation.
+        least, greatest = self.law.support()
+        is_inside = (y > np.max(least)) & (y <= np.min(greatest)) & (y < np.inf)
+        inside = y[is_inside, None]
+        table = tabulated(lambda law: log_tails(law, inside), self.law) if len(inside) else None
+        is_left = ~is_inside | (table is None)
+        if table is not None:
+            tails[is_inside] = table
+        if is_left.any():
+            tails[is_left] = log_tails(self.law, y[is_left, None])
+        return np.exp(tails)
 
     def quantile(self, q: Array) -> Array:
         """Give the least count k with P(Y <= k) >= q, for q inside (0, 1)."""

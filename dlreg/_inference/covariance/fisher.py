@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from dlreg._distribution.interpolation import tabulated
 from dlreg._distribution.moments import mass_sum
 from dlreg._inference.covariance.sandwich import row_blocks
 from dlreg._inference.fit import Fit
@@ -13,6 +14,9 @@ from dlreg._likelihood.predictors import estimated_law
 from dlreg._likelihood.problem import Problem
 from dlreg._numerics.jets import Array, Jet, Number, value_of
 from dlreg.families._law import Law
+
+# The relative error allowed in an interpolated entry, and the factor by which it may grow.
+_TOLERANCE, _LARGEST_MAGNIFICATION = 1e-11, 1e4
 
 
 def expected_information(fit: Fit) -> Array:
@@ -28,7 +32,10 @@ def expected_information(fit: Fit) -> Array:
         # moves keeps the digits that squaring nearly collinear scores would lose.
         moves = [part.matrices[name] @ root[where] for name, where in part.slices.items()]
         basis, slopes = np.linalg.qr(np.stack(moves, axis=-1))
-        squares = _expected_squares(_law(fit, part, slopes), *slopes.shape[:2])
+        law, (count, size) = _law(fit, part, slopes), slopes.shape[:2]
+        squares = _interpolated_squares(law, count, size)
+        if squares is None:
+            squares = _expected_squares(law, count, size)
         if part.observations.weights is not None:
             squares *= part.observations.weights[:, None, None]
         total += np.tensordot(basis @ squares, basis, axes=([0, 2], [0, 2]))
@@ -43,6 +50,41 @@ def _law(fit: Fit, problem: Problem, slopes: Array) -> Law:
         predictors[name] = Jet(eta + np.zeros(len(rows)), grad, None)
     values = fit.structure.working(predictors, fit.estimate.integer)
     return estimated_law(fit.structure, fit.estimate, values, rows.exposure, rows.first, rows.end)
+
+
+def _interpolated_squares(law: Law, count: int, size: int) -> Array | None:
+    """Give what `_expected_squares` gives from a few sums, or None if that would lose digits.
+
+    The information in the law's own arrays is interpolated across rows. The chain rule then leads
+    to the variables, and magnifies the error where the scores are nearly collinear.
+    """
+    live = [index for index, x in enumerate(law.arrays()) if type(x) is Jet]
+    chain = np.zeros((count, size, len(live)))
+    for slot, x in enumerate(x for x in law.arrays() if type(x) is Jet):
+        for i, slope in x.grad.items():
+            chain[:, i, slot] = slope
+    # In these units every array counts in the trace, which steers the accuracy of a sum.
+    units = np.sqrt((chain**2).mean(axis=(0, 1))) + np.finfo(float).tiny
+
+    def squares_of(plain: Law) -> Array:
+        arrays = list(plain.arrays())
+        for slot, index in enumerate(live):
+            arrays[index] = Jet(arrays[index], {slot: units[slot]}, None)
+        (rows,) = plain.shape
+        return _expected_squares(plain.with_arrays(arrays), rows, len(live)).reshape(rows, -1).T
+
+    def allowance(values: Array) -> Array:
+        least = np.sqrt(values[:: len(live) + 1].min(axis=-1))
+        return _TOLERANCE * (least[:, None] * least).reshape(len(values), -1)
+
+    table = tabulated(squares_of, law.plain(), allowance)
+    if table is None:
+        return None
+    own, chain = table.T.reshape(count, len(live), len(live)), chain / units
+    squares = chain @ own @ chain.swapaxes(1, 2)
+    uncancelled = (np.abs(chain) @ np.sqrt(np.einsum("rii->ri", own))[..., None]) ** 2
+    is_accurate = uncancelled.sum() < _LARGEST_MAGNIFICATION * np.einsum("rii", squares).sum()
+    return squares if is_accurate else None
 
 
 def _expected_squares(law: Law, count: int, size: int) -> Array:
