@@ -66,11 +66,11 @@ class Coverage:
         blurred = (-missed > known) & (known > _negligible(size))
         return found, (np.abs(missed) > _TOLERANCE) | unseen | blurred
 
-    def is_settled(self, rows: Array, reach: float, size: Array) -> Array:
-        """Mark the rows whose mass beyond `reach` steps only continues what came before."""
-        first = reach * np.array([[0.25], [0.5], [1.0]])
+    def is_settled(self, rows: Array, length: float, size: Array) -> Array:
+        """Mark the rows whose mass beyond `length` steps only continues what came before."""
+        first = length * np.array([[0.25], [0.5], [1.0]])
         earlier, last, rest = self.between(rows, first, first * [[2], [2], [np.inf]])
-        connected = rest <= _HEAVIEST * reach * self._at(rows, np.array([reach - 1]))
+        connected = rest <= _HEAVIEST * length * self._at(rows, np.array([length - 1]))
         power = np.abs(rest - last / (earlier / last - 1)) <= _TOLERANCE * rest
         return ~(rest > _VANISHED) | connected & (rest <= _negligible(size)) | power
 

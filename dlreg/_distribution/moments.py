@@ -192,7 +192,7 @@ def mass_sum(
     centre = centre if parity is None else centre + (centre + parity) % 2
     above = np.where(skip, 0.0, np.floor((upper - centre) / step) + 1)
     below = np.where(skip, 0.0, np.floor((centre - lower) / step))
-    # Steps down from a huge median cannot land on the small counts, so half are walked upward.
+    # Steps down from a huge median cannot land on the small counts, so half are summed upward.
     early = np.where(centre >= HUGE_COUNT, np.floor(below / 2), 0.0)
     first = lower if parity is None else lower + (lower + parity) % 2
     runs = (centre, above, step), (centre - step, below - early, -step), (first, early, step)

@@ -85,7 +85,8 @@ def log_mass(law: Law, y: Any) -> Number:
 def log_tail_change(law: Law, y: Any, width: Any = 1.0, side: int = 1) -> Number:
     """Give by how much the lower (0) or upper (1) log tail changes from y to y + width.
 
-    Where the plain difference would lose digits, it is extrapolated from two wider windows.
+    Where the plain difference would lose digits, it comes from two wider windows by
+    Richardson extrapolation: the mean slope across a window is a series in its squared width.
     """
 
     def change(margin: Any) -> tuple[Number, Number]:
@@ -102,8 +103,10 @@ def log_tail_change(law: Law, y: Any, width: Any = 1.0, side: int = 1) -> Number
     if np.any(narrow):
         margin = np.where(narrow, margin, 0.0)
         inner, outer = width + 2 * margin, width + 4 * margin
-        pull = (1 - (width / inner) ** 2) / ((outer / inner) ** 2 - 1)
-        slope = change(margin)[0] * ((1 + pull) / inner) - change(2 * margin)[0] * (pull / outer)
+        weight = (1 - (width / inner) ** 2) / ((outer / inner) ** 2 - 1)
+        slope = change(margin)[0] * ((1 + weight) / inner) - change(2 * margin)[0] * (
+            weight / outer
+        )
         direct = where(narrow & np.isfinite(value_of(slope)), np.maximum(slope, 0) * width, direct)
     # A log tail that has overflowed changes by more than any float can tell from infinity.
     return where(value_of(level) == -np.inf, np.inf, direct)

@@ -1,6 +1,6 @@
 """Sums over long or endless runs of integers, for many rows at once and with derivatives.
 
-A sum marches away from its start through panels that double in length, until what remains is
+A sum proceeds from its start through panels that double in length, until what remains is
 negligible or falls as a power, which sums in closed form. Then the panels that were not smooth
 enough are halved, down to single integers if need be. Terms are evaluated at integers only.
 A sum over a law is also held to the law's mass, so that it passes no peak (`coverage.py`).
@@ -34,7 +34,7 @@ from dlreg.families._law import Law
 _TOLERANCE = 5e-10
 _NEGLIGIBLE = 1e-13
 _DOUBTFUL = 1e-6
-# How many doublings ahead the terms are probed before a march stops.
+# How many doublings ahead the terms are probed before a sum stops.
 _PROBES = 2.0 ** np.arange(1, 10)[:, None]
 _LAST_LEVEL = 960
 _FARTHEST = 2.0**1000
@@ -76,7 +76,7 @@ def series(
             rows = needed[first : first + BLOCK]
             coverage = None if runs is None else Coverage(taken(runs, rows), step)
             block = _Summation(term, taken(flat, rows), step, coverage, parts, sizes[rows])
-            block.refine(block.march())
+            block.refine(block.extend())
             sums[:, rows] = block.sums
             doubt = np.fmax.reduce(block.error / block.size, initial=doubt)
             missed = np.abs(block.missed[np.isfinite(block.size)])
@@ -127,7 +127,7 @@ class _Summation:
         # The sum of the panels' magnitudes, against which errors are measured.
         self.size = beside.astype(float)
         self.error = np.zeros(n)
-        # The mass of the stretch that was marched, less what its panels found.
+        # The mass of the stretch that was summed, less what its panels found.
         self.missed = np.zeros(n)
 
     def _terms(self, rows: Array, offsets: Array) -> Number:
@@ -162,9 +162,9 @@ class _Summation:
                     errors[:, chunk] = np.abs(weighted[:, 1]) + np.abs(weighted[:, 2])
                     last[:, chunk] = part[:, -1]
         if self.bounded:
-            count, reach = self.count[rows], nodes[:, -1:]
-            cut = (count <= starts + reach) & (count < 2.0**53)
-            errors[(starts < count) & (reach >= NODES) & cut] = np.inf
+            count, length = self.count[rows], nodes[:, -1:]
+            cut = (count <= starts + length) & (count < 2.0**53)
+            errors[(starts < count) & (length >= NODES) & cut] = np.inf
         return sums, errors, last
 
     def _audit(self, rows: Array, levels: Sequence[int], starts: Array) -> tuple[Array, Array]:
@@ -183,7 +183,7 @@ class _Summation:
             )
         return found, blind & (np.array(levels) > EXACT_LEVEL)[:, None]
 
-    def march(self) -> list[_Panels]:
+    def extend(self) -> list[_Panels]:
         """Sum each row as far as it matters, and give the panels that may need halving."""
         rows, rough, done = np.arange(len(self.size)), [], 0
         while len(rows):
@@ -214,17 +214,17 @@ class _Summation:
 
     def _finish(self, rows: Array, level: int, sums: Array, last: Array) -> Array:
         """Mark the rows that can stop after 2^level terms, and add their tails."""
-        reach, size, count = 2.0**level, self.size[rows], self.count[rows]
-        finished = (count <= reach) | ~np.isfinite(size)
+        length, size, count = 2.0**level, self.size[rows], self.count[rows]
+        finished = (count <= length) | ~np.isfinite(size)
         if finished.all():
             return finished
         endless = ~finished & (count == np.inf)
-        faded = (np.abs(last) * reach <= _NEGLIGIBLE * size) & (endless | ~finished & (size > 0))
+        faded = (np.abs(last) * length <= _NEGLIGIBLE * size) & (endless | ~finished & (size > 0))
         if self.coverage is not None and level < _LAST_LEVEL:
-            settled = self.coverage.is_settled(rows, reach, size)
+            settled = self.coverage.is_settled(rows, length, size)
             endless, faded = endless & settled, faded & settled
         if faded.any():
-            ahead, distances = self._probe(rows[faded], reach)
+            ahead, distances = self._probe(rows[faded], length)
             finished[faded] = ~(ahead > _NEGLIGIBLE * size[faded] / distances).any(axis=0)
 
         # Under a power law the panels' sums are a geometric series.
@@ -245,8 +245,8 @@ class _Summation:
             self.sums[0, rows[~finished & ~falling]] = np.inf * sums[0, 2, ~finished & ~falling]
             finished[:] = True
         elif power.any():
-            ahead, distances = self._probe(rows[power], reach)
-            doublings = np.log2(distances / reach)
+            ahead, distances = self._probe(rows[power], length)
+            doublings = np.log2(distances / length)
             expected = np.abs(last[power]) * (0.5 * ratio[power]) ** doublings
             at_stake = tail[power] * ratio[power] ** np.insert(doublings[:-1], 0, 0.0, axis=0)
             misfit = np.fmin(np.abs(ahead / expected - 1), 1.0) * at_stake
@@ -259,9 +259,9 @@ class _Summation:
             self.size[rows[power]] += tail[power]
         return finished | power
 
-    def _probe(self, rows: Array, reach: float) -> tuple[Array, Array]:
+    def _probe(self, rows: Array, length: float) -> tuple[Array, Array]:
         """Give the magnitude of some terms far ahead, and their offsets."""
-        distances = np.minimum(reach * 2.0**_PROBES, _FARTHEST)
+        distances = np.minimum(length * 2.0**_PROBES, _FARTHEST)
         ahead = np.empty((len(distances), len(rows)))
         width = _TERMS_AT_ONCE // len(distances)
         for first in range(0, len(rows), width):

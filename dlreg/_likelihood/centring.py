@@ -228,7 +228,7 @@ def _is_straight(structure: Structure) -> bool:
     return structure.integer is None and all(
         link.name == "scale"
         if name == structure.main
-        else link.is_linear and not link.parameter.search_bounds.walk
+        else link.is_linear and not link.parameter.search_bounds.is_profiled
         for name, link in structure.links.items()
     )
 

@@ -71,7 +71,7 @@ INFLATE = Part(
     limits=(Limit({"inflate": 0.0}, "the model without extra zeros"),),
 )
 HURDLE = Part(
-    Between("hurdle", search_bounds=SearchBounds(-32.0, 32.0, walk=False)),
+    Between("hurdle", search_bounds=SearchBounds(-32.0, 32.0, is_profiled=False)),
     Hurdle,
     "Hurdle",
     _share_above_zero,

@@ -40,9 +40,9 @@ _UNIT_LOMAX = "the law S = s / (y + s)"
 _INVERSE_LOMAX = "the law S = 1 - (y / (y + s))^gamma"
 _CUT_OFF = "cut off at the largest count"
 # Under an outer exponent, both limits of gamma are approached as 1 / log gamma.
-_KUMARASWAMY_REACH = SearchBounds(-(2.0**26), 2.0**26, stretch_low=True, stretch_high=True)
+_KUMARASWAMY_BOUNDS = SearchBounds(-(2.0**26), 2.0**26, stretch_low=True, stretch_high=True)
 # Over a tilt, only the product of gamma and theta matters far out, which is a straight ridge.
-_TILTED_REACH = SearchBounds(-24.0, 200.0)
+_TILTED_BOUNDS = SearchBounds(-24.0, 200.0)
 
 
 def _plateau(growth: str, under_alpha_power: bool = False) -> Limit:
@@ -110,7 +110,7 @@ class EDW(DiscreteLifetimeModel):
     S(y) = 1 - (1 - p^(y^alpha))^gamma.
     """
 
-    family = Discretized(Weibull(), Exponentiated())._with_limits(
+    family = Discretized(Weibull(), Exponentiated()).with_limits(
         Limit({"gamma": inf, "alpha": 0}, _INVERSE_WEIBULL, "DIW"),
         Limit({"gamma": 0, "alpha": inf}, "the power function S = 1 - (y/s)^c", regular=False),
     )
@@ -149,7 +149,7 @@ class DWE(DiscreteLifetimeModel):
     S(y) = (1 + c y) exp(-alpha y), with c = alpha beta / (alpha + beta).
     """
 
-    family = Discretized(WeightedExponential())._with_limits(
+    family = Discretized(WeightedExponential()).with_limits(
         Limit({"beta": 0}, "the geometric", "Geometric"),
         Limit({"beta": inf}, "the discrete gamma with shape 2", "DG with fixed={'alpha': 2}"),
     )
@@ -161,7 +161,7 @@ class EMOU(DiscreteLifetimeModel):
     S(y) = 1 - (y / (a theta + (1 - theta) y))^gamma, up to y = a.
     """
 
-    family = Discretized(Uniform(), MarshallOlkin(), Exponentiated())._with_limits(
+    family = Discretized(Uniform(), MarshallOlkin(), Exponentiated()).with_limits(
         Limit({"gamma": inf, "theta": 0}, "the law S = 1 - exp(-c (a - y) / y)"),
         _without_mean({"a": inf, "theta": 0}, _INVERSE_LOMAX),
         _without_mean(
@@ -178,7 +178,7 @@ class MOU(DiscreteLifetimeModel):
     S(y) = 1 - y / (a theta + (1 - theta) y), up to y = a.
     """
 
-    family = Discretized(Uniform(), MarshallOlkin())._with_limits(
+    family = Discretized(Uniform(), MarshallOlkin()).with_limits(
         _without_mean({"a": inf, "theta": 0}, _UNIT_LOMAX)
     )
 
@@ -207,7 +207,7 @@ class DOWE(DiscreteLifetimeModel):
     S(y) = exp(-(exp(beta y) - 1)^theta).
     """
 
-    family = Discretized(Exponential(), OddWeibull())._with_limits(_plateau("y"))
+    family = Discretized(Exponential(), OddWeibull()).with_limits(_plateau("y"))
 
 
 class DOWR(DiscreteLifetimeModel):
@@ -216,7 +216,7 @@ class DOWR(DiscreteLifetimeModel):
     S(y) = exp(-(exp(beta y^2 / 2) - 1)^theta).
     """
 
-    family = Discretized(Rayleigh(), OddWeibull())._with_limits(_plateau("y^2"))
+    family = Discretized(Rayleigh(), OddWeibull()).with_limits(_plateau("y^2"))
 
 
 class DOWL(DiscreteLifetimeModel):
@@ -225,7 +225,7 @@ class DOWL(DiscreteLifetimeModel):
     S(y) = exp(-(1 / L - 1)^theta), with L the S(y) of `DL1`.
     """
 
-    family = Discretized(Lindley(), OddWeibull())._with_limits(_plateau("y"))
+    family = Discretized(Lindley(), OddWeibull()).with_limits(_plateau("y"))
 
 
 class DAPTWE(DiscreteLifetimeModel):
@@ -234,7 +234,7 @@ class DAPTWE(DiscreteLifetimeModel):
     S(y) = (alpha - alpha^(1 - W)) / (alpha - 1), with W the S(y) of `DOWE`.
     """
 
-    family = Discretized(Exponential(), OddWeibull(), AlphaPower())._with_limits(
+    family = Discretized(Exponential(), OddWeibull(), AlphaPower()).with_limits(
         Limit({"alpha": 0, "beta": 0}, f"{_WEIBULL} with power theta", "DW"),
         _plateau("y", under_alpha_power=True),
     )
@@ -246,7 +246,7 @@ class DAPTWR(DiscreteLifetimeModel):
     S(y) = (alpha - alpha^(1 - W)) / (alpha - 1), with W the S(y) of `DOWR`.
     """
 
-    family = Discretized(Rayleigh(), OddWeibull(), AlphaPower())._with_limits(
+    family = Discretized(Rayleigh(), OddWeibull(), AlphaPower()).with_limits(
         Limit({"alpha": 0, "beta": 0}, f"{_WEIBULL} with power 2 theta", "DW"),
         _plateau("y^2", under_alpha_power=True),
     )
@@ -258,7 +258,7 @@ class DAPTWL(DiscreteLifetimeModel):
     S(y) = (alpha - alpha^(1 - W)) / (alpha - 1), with W the S(y) of `DOWL`.
     """
 
-    family = Discretized(Lindley(), OddWeibull(), AlphaPower())._with_limits(
+    family = Discretized(Lindley(), OddWeibull(), AlphaPower()).with_limits(
         Limit({"alpha": 0, "a": 0}, "the law S = p^((y + y^2/2)^theta)"),
         _plateau("y", under_alpha_power=True),
     )
@@ -270,7 +270,7 @@ class GG(DiscreteLifetimeModel):
     S(y) = theta p^y / (1 - (1 - theta) p^y).
     """
 
-    family = Discretized(Weibull(alpha=1), MarshallOlkin())._with_limits(
+    family = Discretized(Weibull(alpha=1), MarshallOlkin()).with_limits(
         _without_mean({"theta": 0, "p": 1}, _UNIT_LOMAX)
     )
 
@@ -282,8 +282,8 @@ class EGG(DiscreteLifetimeModel):
     """
 
     family = Discretized(
-        Weibull(alpha=1), MarshallOlkin(), Exponentiated()._reaching(_TILTED_REACH)
-    )._with_limits(
+        Weibull(alpha=1), MarshallOlkin(), Exponentiated().with_search_bounds(_TILTED_BOUNDS)
+    ).with_limits(
         _without_mean({"theta": 0, "p": 1}, _INVERSE_LOMAX),
         Limit({"gamma": inf, "theta": 0}, "the law S = 1 - exp(-c p^y / (1 - p^y))"),
         Limit({"gamma": 0, "p": 0}, "the law S = 1 - exp((y - s) / c), up to s", regular=False),
@@ -302,8 +302,10 @@ class KG(DiscreteLifetimeModel):
     """
 
     family = Discretized(
-        Weibull(alpha=1), Exponentiated()._reaching(_KUMARASWAMY_REACH), ProportionalHazards()
-    )._with_limits(
+        Weibull(alpha=1),
+        Exponentiated().with_search_bounds(_KUMARASWAMY_BOUNDS),
+        ProportionalHazards(),
+    ).with_limits(
         Limit({"delta": inf, "p": 1}, _WEIBULL, "DW"),
         Limit({"gamma": inf, "delta": 0}, "the geometric, shifted to a least count", regular=False),
         _extra_zeros({"gamma": 0, "delta": 0}, "the geometric", "Geometric"),
@@ -316,7 +318,7 @@ class TG(DiscreteLifetimeModel):
     S(y) = (1 - delta) p^y + delta p^(2 y).
     """
 
-    family = Discretized(Weibull(alpha=1), Transmuted())._with_limits(
+    family = Discretized(Weibull(alpha=1), Transmuted()).with_limits(
         Limit({"delta": -1}, "DGE2 with gamma = 2", "DGE2 with fixed={'gamma': 2}"),
         Limit({"delta": 1}, "the geometric", "Geometric"),
     )
@@ -328,7 +330,7 @@ class DMOW(DiscreteLifetimeModel):
     S(y) = theta W / (1 - (1 - theta) W), with W = p^(y^alpha).
     """
 
-    family = Discretized(Weibull(), MarshallOlkin())._with_limits(
+    family = Discretized(Weibull(), MarshallOlkin()).with_limits(
         Limit({"theta": 0, "p": 1}, _LOG_LOGISTIC, power_tail=True),
         Limit({"theta": inf, "alpha": 0}, _LOG_LOGISTIC),
     )
@@ -340,7 +342,7 @@ class DMOGE(DiscreteLifetimeModel):
     S(y) = theta G / (1 - (1 - theta) G), with G the S(y) of `DGE2`.
     """
 
-    family = Discretized(Weibull(alpha=1), Exponentiated(), MarshallOlkin())._with_limits(
+    family = Discretized(Weibull(alpha=1), Exponentiated(), MarshallOlkin()).with_limits(
         Limit({"theta": 0, "p": 1}, _LOG_LOGISTIC, power_tail=True),
         Limit({"gamma": 0, "theta": inf}, "the law with S / (1 - S) = -c log(1 - p^y)"),
     )
@@ -354,7 +356,7 @@ class DAPE(DiscreteLifetimeModel):
     This definition is not confirmed against El-Helbawy et al. (2022).
     """
 
-    family = Discretized(Weibull(alpha=1), AlphaPower("delta"))._with_limits(
+    family = Discretized(Weibull(alpha=1), AlphaPower("delta")).with_limits(
         Limit({"delta": 0, "p": 1}, "the geometric", "Geometric")
     )
 
@@ -367,7 +369,7 @@ class DAPW(DiscreteLifetimeModel):
     This definition is not confirmed against El-Helbawy et al. (2022).
     """
 
-    family = Discretized(Weibull(), AlphaPower("delta"))._with_limits(
+    family = Discretized(Weibull(), AlphaPower("delta")).with_limits(
         Limit({"delta": inf, "alpha": 0}, _INVERSE_WEIBULL, "DIW", power_tail=True),
         Limit({"delta": 0, "p": 1}, _WEIBULL, "DW"),
     )
@@ -379,7 +381,7 @@ class DZW(DiscreteLifetimeModel):
     S(y) = 1 - (exp(delta (1 - p^(y^alpha))^2) - 1) / (exp(delta) - 1).
     """
 
-    family = Discretized(Weibull(), Zubair())._with_limits(
+    family = Discretized(Weibull(), Zubair()).with_limits(
         Limit({"delta": inf, "alpha": 0}, _INVERSE_WEIBULL, "DIW"),
         Limit({"delta": 0}, "EDW with gamma = 2", "EDW with fixed={'gamma': 2}"),
     )
@@ -391,7 +393,7 @@ class DMW1(DiscreteLifetimeModel):
     S(y) = p^(delta y + y^alpha).
     """
 
-    family = Discretized(LinearPlusWeibull())._with_limits(
+    family = Discretized(LinearPlusWeibull()).with_limits(
         Limit({"delta": 0}, _WEIBULL, "DW"),
         Limit({"delta": inf, "p": 1}, "the geometric", "Geometric"),
         Limit({"alpha": inf, "delta": inf, "p": 1}, f"the geometric, {_CUT_OFF}", regular=False),
@@ -405,7 +407,7 @@ class DMW2(DiscreteLifetimeModel):
     S(y) = p^(y^alpha exp(delta y)).
     """
 
-    family = Discretized(AcceleratingWeibull())._with_limits(Limit({"delta": 0}, _WEIBULL, "DW"))
+    family = Discretized(AcceleratingWeibull()).with_limits(Limit({"delta": 0}, _WEIBULL, "DW"))
 
 
 class DAW(DiscreteLifetimeModel):
@@ -414,7 +416,7 @@ class DAW(DiscreteLifetimeModel):
     S(y) = p^(y^alpha) p2^(y^alpha2).
     """
 
-    family = Discretized(AdditiveWeibull())._with_limits(
+    family = Discretized(AdditiveWeibull()).with_limits(
         Limit({"p2": 1}, _WEIBULL, "DW"),
         Limit({"alpha2": inf, "p2": 1}, f"{_WEIBULL}, {_CUT_OFF}", regular=False),
         Limit({"alpha": inf, "p": 1}, f"{_WEIBULL}, {_CUT_OFF}", regular=False),
@@ -429,7 +431,7 @@ class DMWE(DiscreteLifetimeModel):
     S(y) = p^(exp((y / sigma)^alpha) - 1).
     """
 
-    family = Discretized(ScaledWeibull(), OddsHazard())._with_limits(
+    family = Discretized(ScaledWeibull(), OddsHazard()).with_limits(
         Limit({"p": 0, "sigma": inf}, _WEIBULL, "DW"), Limit({"p": 1, "alpha": 0}, _WEIBULL, "DW")
     )
 

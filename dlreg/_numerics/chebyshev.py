@@ -150,7 +150,7 @@ def _sums(coefficients: Array, t: Array) -> Array:
     # The terms that rounding would swallow are left out.
     sizes = np.abs(coefficients)
     matters = (sizes > _ROUNDING * sizes.max(axis=1, keepdims=True)).any(axis=0)
-    degree = np.max(np.flatnonzero(matters), initial=1)
+    degree = int(np.flatnonzero(matters).max(initial=1))
     sums = np.empty((len(coefficients), len(t)))
     for start in range(0, len(t), _BLOCK):
         block = slice(start, start + _BLOCK)

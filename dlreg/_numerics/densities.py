@@ -1,7 +1,7 @@
 """Log densities of the gamma and the beta, in a form where nothing cancels.
 
 The variable is the `offset` d from the mode of log X (gamma) or of logit X (beta). The log density
-of d is its height at the mode, less a deviance that is convex in d. Shapes travel as logarithms.
+of d is its height at the mode, less a deviance that is convex in d. Shapes are passed as logs.
 With d held, a huge shape has a small derivative, which is computed as such.
 """
 

@@ -108,9 +108,9 @@ class Maximizer:
         """The shapes in which the likelihood may have several maxima."""
         others = self.structure.family.parameters[1:]
         # Beside another shape, held or not, truncation can give a power a second maximum.
-        powers_too = self.is_truncated and any(p.search_bounds.walk for p in others)
+        powers_too = self.is_truncated and any(p.search_bounds.is_profiled for p in others)
         bounds = {name: self.coordinates.search_bounds(name) for name in self.shapes}
-        return [name for name, b in bounds.items() if b.walk or (powers_too and b.is_power)]
+        return [name for name, b in bounds.items() if b.is_profiled or (powers_too and b.is_power)]
 
     @cached_property
     def varying_shapes(self) -> list[str]:

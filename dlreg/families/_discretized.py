@@ -63,7 +63,8 @@ class Discretized(Family):
         if any(isinstance(p, Integer) for p in self.parameters):
             self.refuses_exposure = "it would move the end of the support"
 
-    def _with_limits(self, *limits: Limit) -> Discretized:
+    def with_limits(self, *limits: Limit) -> Discretized:
+        """Name what the family becomes as its parameters run to the ends of their ranges."""
         self.limits = limits
         return self
 
@@ -256,8 +257,9 @@ class FlooredLifetime(FamilyLaw):
     ) -> Number:
         """Redo the cells whose ends are so close on the scale that their difference lost digits.
 
-        The mean slope across a window is a series in the square of its width. So two wider
-        windows around the cell, whose differences keep their digits, give the cell's own.
+        This is Richardson extrapolation. The mean slope across a centred window of width w is
+        m(w) = m0 + c w^2 + O(w^4). Two wider windows, whose differences keep their digits, give
+        m0 and c, and so the slope across the cell itself.
         """
         # Near a limit, the scale is a difference of numbers as large as a transform's logarithm.
         names = (transform.parameter.name for transform in self.family._transforms)
@@ -278,10 +280,10 @@ class FlooredLifetime(FamilyLaw):
         nodes = np.stack([start - margin, stop + margin, start - 2 * margin, stop + 2 * margin])
         z, _ = self._at_layers(nodes)
         inner, outer = width + 2 * margin, width + 4 * margin
-        pull = (inner**2 - width**2) / (outer**2 - inner**2)
+        weight = (inner**2 - width**2) / (outer**2 - inner**2)
         signed = -width if scale is Scale.LOGLOG else width
-        across = (z[1] - z[0]) * (signed * (1 + pull) / inner) - (z[3] - z[2]) * (
-            signed * pull / outer
+        across = (z[1] - z[0]) * (signed * (1 + weight) / inner) - (z[3] - z[2]) * (
+            signed * weight / outer
         )
         # A sharp feature inside the windows spoils the series, and then the plain difference wins.
         plain = high - value_of(low)

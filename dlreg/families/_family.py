@@ -66,7 +66,25 @@ class Limit:
 
 
 class Family(abc.ABC):
-    """A parametric family of counts. Declare one with `Discretized`."""
+    """A parametric family of counts. Declare one with `Discretized`.
+
+    A family knows no data, links or coefficients. Its methods take working values: each parameter
+    on the unbounded scale of its `Parameter`, by name. These are floats, arrays that broadcast, or
+    jets, and a method that is given jets returns their exact first and second derivatives.
+
+    A subclass must supply three things:
+
+    - `parameters`, the main one first.
+    - `bind`, which gives the `Law`. The likelihood, predictions and simulation use nothing else.
+      It never raises at values out of range: the log-probabilities are NaN there.
+    - `locate`, an approximate inverse of the cdf in the main parameter. The search uses it for
+      start values, and to hold a quantile fixed while the shapes change.
+
+    The rest has defaults. `origins` makes the search independent of the unit of time, and `power`
+    offers the ``scale`` link. `reductions`, `signature`, `slots` and `has_twin` tell tests and
+    start values which families are nested in this one. `limits` names the laws on its boundary.
+    `relabelled` and `check_joint_range` serve parameters that are not identified or not free.
+    """
 
     # In the order that users see, the main parameter first.
     parameters: tuple[Parameter, ...]

@@ -46,7 +46,7 @@ _PROBABILITY_LINKS: dict[str, tuple[Scale, _Map, _Map]] = {
 
 def link_names(parameter: Parameter, has_power: bool) -> list[str]:
     """List the links that suit a parameter. `has_power` tells if `scale` is defined for it."""
-    if parameter._scale is not None:
+    if parameter.probability_scale is not None:
         return ["scale"] * has_power + [*_PROBABILITY_LINKS, "identity"]
     return ["log", "neglog", "identity"] if isinstance(parameter, Positive) else ["identity"]
 
@@ -63,20 +63,20 @@ class Link:
             return eta * -power
         if self.name == "identity":
             return self.parameter.to_working(eta)
-        if self.parameter._scale is None:
+        if self.parameter.probability_scale is None:
             return eta if self.name == "log" else -eta
         scale, forward, _ = _PROBABILITY_LINKS[self.name]
-        return convert(forward(eta), scale, self.parameter._scale)
+        return convert(forward(eta), scale, self.parameter.probability_scale)
 
     def from_working(self, working: Number, power: Number = None) -> Number:
         if self.name == "scale":
             return working / -power
         if self.name == "identity":
             return self.parameter.to_natural(working)
-        if self.parameter._scale is None:
+        if self.parameter.probability_scale is None:
             return working if self.name == "log" else -working
         scale, _, backward = _PROBABILITY_LINKS[self.name]
-        return backward(convert(working, self.parameter._scale, scale))
+        return backward(convert(working, self.parameter.probability_scale, scale))
 
     @property
     def has_range(self) -> bool:
@@ -93,8 +93,8 @@ class Link:
     def is_linear(self) -> bool:
         """Whether the predictor is the working value, up to its sign."""
         linear = {Scale.LOGLOG: ("loglog",), Scale.LOGIT: ("logit",)}
-        if self.parameter._scale is not None:
-            return self.name in linear[self.parameter._scale]
+        if self.parameter.probability_scale is not None:
+            return self.name in linear[self.parameter.probability_scale]
         return self.name != "identity" or not isinstance(self.parameter, Positive)
 
 

@@ -1,4 +1,4 @@
-"""Parameters: their range, the unbounded working scale they travel on, and how far to search."""
+"""Parameters: their range, their unbounded working scale, and how far to search."""
 
 from __future__ import annotations
 
@@ -17,17 +17,19 @@ from dlreg._numerics.scales import Scale
 class SearchBounds:
     """How the search explores a parameter, on its working scale.
 
-    No climb passes `low` or `high`, beyond which rounding invents likelihood. Where the gap to
-    a limit closes only as a power of the working value, that side is stretched: the search moves
-    in its logarithm. With `walk`, the likelihood is profiled from end to end. A parameter
-    that `is_power` sets the spread of log T, so it starts from the data's spread.
+    The optimiser stays between `low` and `high`, beyond which rounding error can pass for
+    likelihood. Where the likelihood nears its limit only as a power of the working value, that side
+    is stretched: the search moves in x, where the working value is 2 sinh(x / 2).
+
+    If the likelihood may have several peaks in the parameter, it `is_profiled` from end to end.
+    A parameter that `is_power` sets the spread of log T, so it starts from the data's spread.
     """
 
     low: float = -24.0
     high: float = 24.0
     stretch_low: bool = False
     stretch_high: bool = False
-    walk: bool = True
+    is_profiled: bool = True
     is_power: bool = False
 
     @cached_property
@@ -49,7 +51,7 @@ class SearchBounds:
 
 
 # A power of time, in which the likelihood has one peak.
-POWER = SearchBounds(-24.0, 30.0, walk=False, is_power=True)
+POWER = SearchBounds(-24.0, 30.0, is_profiled=False, is_power=True)
 # A shape that has vanished only once it is small beside the main parameter of every row.
 BESIDE_MAIN = SearchBounds(-200.0, 24.0)
 
@@ -63,7 +65,7 @@ class Parameter:
     search_bounds: SearchBounds = field(default=SearchBounds(), kw_only=True, repr=False)
 
     # For a parameter that is a probability: the scale that its working value is on.
-    _scale: ClassVar[Scale | None] = None
+    probability_scale: ClassVar[Scale | None] = None
     _closed: ClassVar[tuple[bool, bool]] = (False, False)
 
     @property
@@ -77,12 +79,14 @@ class Parameter:
     def to_natural(self, working: Number) -> Number:
         return working
 
-    def _contains(self, value: Any) -> Any:
+    def contains(self, value: Any) -> Any:
+        """Mark the natural values that are in range."""
         low, high = self.bounds
         above = value >= low if self._closed[0] else value > low
         return above & (value <= high if self._closed[1] else value < high)
 
-    def _describe_range(self) -> str:
+    def describe_range(self) -> str:
+        """Word the range, for an error message."""
         low, high = self.bounds
         return f"in {'(['[self._closed[0]]}{low:g}, {high:g}{')]'[self._closed[1]]}"
 
@@ -92,10 +96,10 @@ class Parameter:
             number = np.asarray(value, dtype=float)
         except (TypeError, ValueError):
             raise ValueError(f"{self.name} must be a number, not {value!r}.") from None
-        outside = ~self._contains(number)
+        outside = ~self.contains(number)
         if outside.any():
             raise ValueError(
-                f"{self.name} must be {self._describe_range()}, but is {number[outside][0]:g}."
+                f"{self.name} must be {self.describe_range()}, but is {number[outside][0]:g}."
             )
         with np.errstate(divide="ignore"):
             return self.to_working(number.copy())[()]
@@ -152,7 +156,7 @@ class NonNegative(Positive):
 class Probability(Parameter):
     """A parameter strictly between 0 and 1.
 
-    It travels as log(-log p), so it never rounds to 1.
+    Its working value is log(-log p), so it never rounds to 1.
 
     Parameters
     ----------
@@ -163,7 +167,7 @@ class Probability(Parameter):
     """
 
     link: str = "loglog"
-    _scale = Scale.LOGLOG
+    probability_scale = Scale.LOGLOG
 
     @property
     def bounds(self) -> tuple[float, float]:
@@ -194,7 +198,7 @@ class Between(Parameter):
     link: str = "logit"
     low: float = field(default=0.0, kw_only=True)
     high: float = field(default=1.0, kw_only=True)
-    _scale = Scale.LOGIT
+    probability_scale = Scale.LOGIT
     _closed = (True, True)
 
     @property
@@ -224,8 +228,8 @@ class Integer(Parameter):
         """The ends of the range."""
         return 1.0, np.inf
 
-    def _contains(self, value: Any) -> Any:
+    def contains(self, value: Any) -> Any:
         return (value >= 1) & (value < np.inf) & (value == np.floor(value))
 
-    def _describe_range(self) -> str:
+    def describe_range(self) -> str:
         return "a whole number of at least 1"

@@ -312,9 +312,9 @@ class Transform:
     # The natural value at which the transform does nothing, if there is one.
     _neutral: float | None = 1.0
 
-    def _reaching(self, reach: SearchBounds) -> Transform:
-        """Give the search another reach, for a family whose limits differ from the usual ones."""
-        self.parameter = replace(self.parameter, search_bounds=reach)
+    def with_search_bounds(self, bounds: SearchBounds) -> Transform:
+        """Give the parameter other bounds, for a family whose limits differ from the usual ones."""
+        self.parameter = replace(self.parameter, search_bounds=bounds)
         return self
 
     def _apply(self, z: Number, working: Number) -> Number:

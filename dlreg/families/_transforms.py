@@ -171,8 +171,8 @@ class AlphaPower(Transform):
     _takes = _gives = Scale.LOGIT
 
     def __init__(self, alpha: str = "alpha") -> None:
-        reach = SearchBounds(-_LARGEST_LOG_BASE, _LARGEST_LOG_BASE, True, True)
-        self.parameter = Positive(alpha, search_bounds=reach)
+        bounds = SearchBounds(-_LARGEST_LOG_BASE, _LARGEST_LOG_BASE, True, True)
+        self.parameter = Positive(alpha, search_bounds=bounds)
 
     def _decay_rate(self, rate: Any, working: Any) -> Any:
         return rate

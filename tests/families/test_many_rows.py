@@ -48,7 +48,8 @@ def test_negative_binomial_ranges(log_alpha):
                 return 1 - sum(masses[:low]) if high == np.inf else sum(masses[low:-1])
 
             exact = exact_parts(probability, log_mean[row], log_alpha)
-            assert_allclose(found[0, row], exact[0], rtol=1e-12, atol=1e-13)
+            # As in a mass, terms of the size of the mean cancel.
+            assert_allclose(found[0, row], exact[0], rtol=1e-12, atol=1e-14 * np.exp(4.9))
             assert_allclose(found[1:, row], exact[1:], rtol=1e-9, atol=1e-10)
 
 

@@ -130,7 +130,9 @@ def bootstrap(
         source = _source(fit, kind, groups)
         _check_order(fit)
     is_slow = fit.estimate.boundary is not None or any(
-        p.search_bounds.walk and p.name != fit.structure.main and p.name not in fit.structure.fixed
+        p.search_bounds.is_profiled
+        and p.name != fit.structure.main
+        and p.name not in fit.structure.fixed
         for p in fit.structure.parameters
     )
     chunks = replicates.run(

@@ -51,7 +51,7 @@ def from_freed_shapes(state: SearchState) -> list[Optimum]:
     """Reach each shape that is fixed far out by continuation, along its profile."""
     structure = state.problem.structure
     held, shapes = structure.fixed_working, structure.family.parameters[1:]
-    if not any(shape.search_bounds.walk for shape in shapes):
+    if not any(shape.search_bounds.is_profiled for shape in shapes):
         return []
     starts = [
         _continued(state.problem.compact, parameter, state.maximizer)
