@@ -6,10 +6,13 @@ import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from stargazer.stargazer import Stargazer
+from statsmodels.imputation import mice
 from statsmodels.iolib.summary2 import summary_col
+from statsmodels.treatment.treatment_effects import TreatmentEffect
 
 import dlreg
 from tests.data.plants import BSE, LABELS, LLF, PARAMS, table
+from tests.reference.data import frame_for, reference
 
 FORMULA = "y ~ x + plant"
 
@@ -84,6 +87,61 @@ def test_marginaleffects_with_splines_and_exposure(me):
     expected = result.get_prediction(data[1:5])
     assert_allclose(found["estimate"], expected.predicted, rtol=1e-8)
     assert_allclose(found["std_error"], expected.se, rtol=1e-4)
+
+
+def trial(size=150):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.normal(size=size), "treated": rng.integers(0, 2, size)})
+    data["m"] = data.treated + rng.normal(size=size)
+    life = np.floor(np.exp(1.5 + 0.3 * (data.x + data.m)) * rng.weibull(1.5, size))
+    return data.assign(y=np.minimum(life, 7), status=life < 7)
+
+
+def test_treatment_effect_loses_the_status_and_margins_keep_it():
+    data = trial()
+
+    def adjusted(**options):
+        arms = (dlreg.DW.from_formula("y ~ x", data, data.treated == t, **options) for t in (0, 1))
+        return np.diff([arm.fit().predict(data).mean() for arm in arms]).item()
+
+    model = dlreg.DW.from_formula("y ~ x", data, status="status")
+    tool = TreatmentEffect(
+        model, data.treated.to_numpy(), smf.logit("treated ~ x", data).fit(disp=0)
+    )
+    assert tool.ra(return_results=False)[0] == pytest.approx(adjusted())
+    options = {"formulas": {"alpha": "~ treated"}, "status": "status"}
+    margins = (
+        dlreg.DW.from_formula("y ~ treated * x", data, **options).fit().get_margeff(dummy=True)
+    )
+    effect = margins.summary_frame().loc["treated"].iloc[0]
+    assert effect == pytest.approx(adjusted(status="status"), rel=1e-6)
+    assert abs(effect - adjusted()) > 0.3
+
+
+def test_mice_pools_fits_and_a_subclass_keeps_the_search():
+    class Searching(dlreg.DAPTWE):
+        def fit(self, start_params=None, **options):
+            return super().fit(**options)
+
+    (row,) = (row for row in reference("hard_fits") if "multimodal" in row["data"])
+    data = frame_for(row["data"]).assign(x=np.arange(100.0))
+    model = dlreg.DAPTWE.from_formula(row["formula"], data)
+    lower = model.fit([3.5, 1.4, -5.6])
+    found = []
+    for family in (dlreg.DAPTWE, Searching):
+        tool = mice.MICE(row["formula"], family, mice.MICEData(data))
+        tool.results_list.append(lower)
+        found.append(tool.next_sample().llf)
+    assert found == pytest.approx([lower.llf, row["llf"]]) and lower.llf < row["llf"] - 0.1
+
+    data = trial().astype(float)
+    data.loc[::5, "x"] = np.nan
+    tool = mice.MICE("y ~ x", dlreg.DW, mice.MICEData(data), 0, {"status": "status"})
+    pooled, last = tool.fit(1, 3), dlreg.DW.from_formula("y ~ x", tool.data.data, status="status")
+    params = np.array([result.params for result in tool.results_list])
+    within = np.mean([result.bse**2 for result in tool.results_list], axis=0)
+    assert_allclose(params[-1], last.fit().params, rtol=1e-6)
+    assert_allclose(pooled.bse**2, within + 4 / 3 * params.var(axis=0, ddof=1))
 
 
 def with_gaps():
