@@ -1,6 +1,6 @@
 """The warnings and errors that dlreg defines."""
 
-import difflib
+import re
 import sys
 import warnings
 from collections.abc import Iterable
@@ -19,12 +19,61 @@ class UnknownKeywordError(TypeError, ValueError):
     """A keyword is misspelt. Python raises TypeError for that, and statsmodels ValueError."""
 
 
+_WEIGHT_KEYWORD = re.compile(r"w|wts?|.*weights?")
+_KINDS_OF_WEIGHT = (
+    " Use freq_weights if a row stands for that many identical rows, and prob_weights for a "
+    "survey's sampling weights, or other inverse probabilities. Their standard errors differ."
+)
+# In a shorter word, one other letter often names something else, as pdf and cdf do.
+_LONG_WORD = 5
+
+
 def unknown_name(kind: str, name: object, valid: Iterable[str]) -> str:
-    """Word the refusal of a name, with the nearest valid one and then all of them."""
+    """Word the refusal of a name, with the valid one that it misspells and then all of them."""
     valid = list(valid)
-    close = difflib.get_close_matches(str(name), valid, n=1)
-    hint = f" Did you mean {close[0]!r}?" if close else ""
+    match = misspelt(str(name), valid)
+    hint = f" Did you mean {match!r}?" if match else ""
+    if not match and "freq_weights" in valid and _WEIGHT_KEYWORD.fullmatch(str(name).lower()):
+        hint = _KINDS_OF_WEIGHT
     return f"Unknown {kind} {name!r}.{hint} The valid ones are: {', '.join(valid) or 'none'}."
+
+
+def misspelt(name: str, valid: Iterable[str]) -> str | None:
+    """Find the one valid name that differs only in case, punctuation or a slip of typing.
+
+    A name that is merely similar, as mean is to median or HC1 to HC3, is another quantity.
+    """
+    words, same, near = _words(name), [], []
+    for candidate in valid:
+        theirs = _words(candidate)
+        if "".join(words) == "".join(theirs):
+            same.append(candidate)
+        elif len(words) == len(theirs):
+            unlike = [pair for pair in zip(words, theirs, strict=True) if pair[0] != pair[1]]
+            if len(unlike) == 1 and _is_slip(*unlike[0]):
+                near.append(candidate)
+    found = same or near
+    return found[0] if len(found) == 1 else None
+
+
+def _words(name: str) -> list[str]:
+    return re.findall(r"[^\W\d_]+|\d+(?:\.\d+)?|[^\w\s.-]", name.casefold())
+
+
+def _is_slip(typed: str, word: str) -> bool:
+    """Tell a plural, a doubled letter, two swapped ones, or one wrong letter in a long word."""
+    if not (typed + word).isalpha() or typed[0] != word[0]:
+        return False
+    short, long = sorted((typed, word), key=len)
+    at = next((i for i, letter in enumerate(short) if letter != long[i]), len(short))
+    if len(short) == len(long):
+        swapped = (
+            short[at : at + 2] == long[at : at + 2][::-1] and short[at + 2 :] == long[at + 2 :]
+        )
+        return swapped or (len(short) >= _LONG_WORD and short[at + 1 :] == long[at + 1 :])
+    if short[at:] != long[at + 1 :]:
+        return False
+    return long[at:] == "s" or long[at] == long[at - 1] or len(long) >= _LONG_WORD
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:

@@ -23,6 +23,7 @@ from .matrices import (
     read_matrix,
     surely_finite,
 )
+from .misreadings import check_identifiers
 from .options import (
     complete_rows,
     given_options,
@@ -69,6 +70,7 @@ def sample_from_arrays(
         for part in label_variables(value, table, what):
             group = array_name(part, what, labels)
             labels[group] = read_labels(part, table, what)
+            check_identifiers(labels[group], what)
             terms.append(GroupedTerm.of(main, main, group, ["Intercept"], what == "groups"))
 
     gaps = {

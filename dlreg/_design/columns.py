@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ import pandas as pd
 from .messages import listing, name_rows
 
 NUMERIC_KINDS = ("number", "integer", "boolean")
+EXACT_INTEGERS = 2.0**53
 _PADDING = re.compile(r"^[\s\ufeff\u200b]+|[\s\ufeff\u200b]+$")
 READING_ADVICE = (
     "Convert it with pd.to_numeric, or read the file with decimal=, thousands= or na_values="
@@ -23,18 +24,32 @@ class Column:
     """Plain values, and a mask of the missing ones (None if there are none).
 
     The kinds "number", "integer" and "boolean" hold a numpy array, "text" and "category" a
-    ``Categorical``, and "date" a pandas array.
+    ``Categorical``, and "date" a pandas array. `given` has the caller's own values where reading
+    changed them: narrow floats, text before it was stripped, and integers too long for 64 bits.
     """
 
     values: Any
     kind: str
     missing: np.ndarray | None = None
+    given: Any = None
 
     def take(self, rows: np.ndarray | None) -> Column:
         if rows is None:
             return self
         missing = None if self.missing is None else _if_any(self.missing[rows])
-        return Column(self.values[rows], self.kind, missing)
+        given = None if self.given is None else self.given[rows]
+        return Column(self.values[rows], self.kind, missing, given)
+
+    @property
+    def exact(self) -> Any:
+        """The values as an array that keeps long integers apart, and marks the missing ones."""
+        if self.kind == "number" and self.given is not None and self.given.dtype == object:
+            return self.given
+        if self.kind in ("integer", "boolean") and self.missing is not None:
+            nullable = pd.array(self.values)
+            nullable[self.missing] = pd.NA
+            return nullable
+        return self.values
 
     def floats(self) -> np.ndarray:
         """Copy a numeric column to floats, with NaN where it is missing."""
@@ -46,9 +61,12 @@ class Column:
     def categorical(self) -> pd.Categorical:
         if isinstance(self.values, pd.Categorical):
             return self.values
+        values = self.exact if self.kind == "number" else self.values
         if self.missing is None:
-            return pd.Categorical(self.values)
-        return pd.Categorical(self.values, categories=np.unique(self.values[~self.missing]))
+            return pd.Categorical(values)
+        codes = np.full(len(values), -1)
+        codes[~self.missing], levels = pd.factorize(values[~self.missing], sort=True)
+        return pd.Categorical.from_codes(codes, levels)
 
 
 def _if_any(mask: np.ndarray) -> np.ndarray | None:
@@ -70,9 +88,10 @@ def read_column(values: Any, what: str) -> Column:
         return _read_extension(values, what)
     kind = values.dtype.kind
     if kind == "f":
-        return Column(values.astype(np.float64, copy=False), "number", _if_any(np.isnan(values)))
+        wide, given = values.astype(np.float64, copy=False), values if values.itemsize < 8 else None
+        return Column(wide, "number", _if_any(np.isnan(values)), given)
     if kind == "u" and values.max(initial=0) > np.iinfo(np.int64).max:
-        return Column(values.astype(np.float64), "number")
+        return Column(values.astype(np.float64), "number", given=values.astype(object))
     if kind in "iu":
         return Column(values.astype(np.int64, copy=False), "integer")
     if kind == "b":
@@ -89,9 +108,13 @@ def _read_extension(values: Any, what: str) -> Column:
     kind = values.dtype.kind
     if kind in "iubf":
         dtype = np.dtype({"i": "i8", "u": "u8", "b": "?", "f": "f8"}[kind])
+        if kind == "f":
+            dtype = getattr(values.dtype, "numpy_dtype", dtype)
         blank = np.nan if kind == "f" else dtype.type(0).item()
         column = read_column(values.to_numpy(dtype=dtype, na_value=blank), what)
-        return column if kind == "f" else Column(column.values, column.kind, _if_any(missing))
+        if kind == "u" and column.kind == "number":
+            return _read_objects(values.to_numpy(dtype=object), what)
+        return column if kind == "f" else replace(column, missing=_if_any(missing))
     if kind in "mM" or isinstance(values.dtype, pd.PeriodDtype):
         return Column(values, "date", _if_any(missing))
     if isinstance(values.dtype, pd.StringDtype):
@@ -118,27 +141,49 @@ def _read_objects(values: np.ndarray, what: str) -> Column:
         if plain.dtype.kind in "bi":
             return Column(plain[codes], inferred, missing)
     if inferred in ("integer", "floating", "mixed-integer-float", "decimal"):
-        return read_column(np.append(distinct.astype(np.float64), np.nan)[codes], what)
+        return _numbers(codes, distinct)
     if inferred in ("date", "datetime", "datetime64", "timedelta"):
         convert: Any = pd.to_timedelta if inferred == "timedelta" else pd.to_datetime
         return Column(convert(values).array, "date", missing)
     return _text(codes, distinct)
 
 
+def _numbers(codes: np.ndarray, distinct: np.ndarray) -> Column:
+    """Read numbers that are Python objects. Whole ones that a float would round stay exact."""
+    floats = np.append(distinct.astype(np.float64), np.nan)
+    missing = _if_any(np.isnan(floats)[codes])
+    is_long = np.isfinite(floats[:-1]).all() and np.abs(floats[:-1]).max() >= EXACT_INTEGERS
+    if not (is_long and all(value == int(value) for value in distinct)):
+        return Column(floats[codes], "number", missing)
+    whole = [int(value) for value in distinct]
+    if max(map(abs, whole)) < 2**63:
+        return Column(np.array(whole, dtype=np.int64)[codes], "integer", missing)
+    return Column(floats[codes], "number", missing, np.array([*whole, None], dtype=object)[codes])
+
+
 def _text(codes: np.ndarray, distinct: Any) -> Column:
-    names = [v.decode(errors="replace") if isinstance(v, bytes) else str(v) for v in distinct]
+    given = list(distinct)
+    names = [v.decode(errors="replace") if isinstance(v, bytes) else str(v) for v in given]
     names = [unpad(name) for name in names]
     coded = _merge(codes, names, sorted(set(names) - {""}), ordered=False)
-    return Column(coded, "text", _if_any(coded.codes < 0))
+    return Column(coded, "text", _if_any(coded.codes < 0), _as_given(codes, given, names))
 
 
 def _labels(values: pd.Categorical, kind: str) -> Column:
-    given = values.categories.tolist()
+    codes, given = values.codes, values.categories.tolist()
     names = [unpad(name) if isinstance(name, str) else name for name in given]
     levels = [name for name in dict.fromkeys(names) if name != ""]
     if levels != given:
-        values = _merge(values.codes, names, levels, bool(values.ordered))
-    return Column(values, kind, _if_any(values.codes < 0))
+        values = _merge(codes, names, levels, bool(values.ordered))
+    return Column(values, kind, _if_any(values.codes < 0), _as_given(codes, given, names))
+
+
+def _as_given(codes: np.ndarray, given: list, names: list) -> np.ndarray | None:
+    """Give each row's label as it came, or None if all came as they are named."""
+    if all(name in ("", label) for name, label in zip(names, given, strict=True)):
+        return None
+    labels = [np.nan if name == "" else label for name, label in zip(names, given, strict=True)]
+    return np.fromiter([*labels, np.nan], dtype=object)[codes]
 
 
 def _merge(codes: np.ndarray, names: list, levels: list, ordered: bool) -> pd.Categorical:

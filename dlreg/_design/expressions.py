@@ -35,6 +35,7 @@ _R_FUNCTIONS = {
     "offset": "Pass offset= or exposure= to from_formula.",
     "strata": "Give a shape its own terms with formulas=.",
     "cluster": "Fit with cov_type='cluster'.",
+    "frailty": "Write a random intercept, (1 | {x}).",
     "Surv": "The response is the count alone. Pass status= or endog_upper= to from_formula.",
     "poly": "Write the powers, as in {x} + I({x}**2).",
     "ns": "Write cr({x}, df=4, constraints='center').",
@@ -263,7 +264,12 @@ class _Resolver(ast.NodeTransformer):
             called = getattr(node, "attr", None) in ("square", "power", "multiply", "pow")
             multiplies |= called or isinstance(node, (ast.Mult, ast.Pow))
             keep_integers |= isinstance(node, ast.Subscript)
-        source = ast.unparse(self.visit(tree))
+        try:
+            source = ast.unparse(self.visit(tree))
+        except RecursionError:
+            raise ValueError(
+                f"The term {self.code[:40]}... has too many operations. Make it a column."
+            ) from None
         if source in self.constants:
             name, value = self.constants[source]
             if np.ndim(value) == 0:
@@ -328,6 +334,18 @@ class _Resolver(ast.NodeTransformer):
         return self.generic_visit(node)
 
     def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
+        if isinstance(node.value, ast.Name) and node.value.id not in self.bound:
+            name, dotted = node.value.id, ast.unparse(node)
+            owner = self.scope.value(name)
+            # In np.log(x), a column named np is not meant.
+            if isinstance(owner, ModuleType) and hasattr(owner, node.attr):
+                node.value = self._outside_value(name, owner)
+                return node
+            owner = pd.Series if self.scope.table.has(name) else owner
+            if self.scope.table.has(dotted) and not hasattr(owner, node.attr):
+                raise ValueError(
+                    f"A dot means an attribute. Write the column {dotted!r} as Q({dotted!r})."
+                )
         return self._member(node, node.attr)
 
     def visit_Subscript(self, node: ast.Subscript) -> ast.AST:

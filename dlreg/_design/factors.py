@@ -14,7 +14,7 @@ import patsy.builtins
 from .columns import Column, codes_in, level_key, level_name, read_column, refuse_unseen
 from .expressions import Expression
 from .messages import refuse_infinite
-from .misreadings import check_levels_differ, check_text_is_not_numbers
+from .misreadings import check_is_no_quantity, check_levels_differ, check_text_is_not_numbers
 from .table import as_array
 
 _MARKED_AS_LABELS = type(patsy.builtins.C(None))
@@ -95,6 +95,7 @@ def evaluate_factor(
         return Value((column.values if is_ready else column.floats())[:, None])
     if weights is not None:
         check_text_is_not_numbers(column, expression.name, index)
+        check_is_no_quantity(column, expression.name)
         check_levels_differ(column, expression.name, weights > 0)
     return Value(None, column.categorical())
 

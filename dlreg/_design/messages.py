@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import difflib
+import re
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
+
+from dlreg._exceptions import misspelt
 
 SHOWN = 5
 MAX_COLUMNS = 5_000
@@ -45,12 +48,11 @@ def refuse_infinite(bad: np.ndarray, index: pd.Index, what: str) -> None:
     refuse_rows(bad, index, f"{what} is infinite", remedy)
 
 
-def refuse_wide(width: int, what: str) -> None:
+def refuse_wide(width: int, what: str, remedy: str) -> None:
     """Raise if a term passes the limit on columns."""
     if width > MAX_COLUMNS:
         raise ValueError(
-            f"{what} expands to {width:,} columns, and the limit is {MAX_COLUMNS:,}. "
-            "Merge rare levels, or convert the column to numbers if it is a quantity."
+            f"{what} expands to {width:,} columns, and the limit is {MAX_COLUMNS:,}. {remedy}"
         )
 
 
@@ -67,12 +69,15 @@ def unknown_column(name: str, columns: Sequence[Any], what: str) -> ValueError:
                 f"{start} The data has a column {listing(names, 1)}, so the file seems to be "
                 f"split at the wrong separator: read it with sep={separator!r}."
             )
-    lowered = {n.lower(): n for n in names}
-    close = difflib.get_close_matches(name.lower(), lowered, n=1)
-    if close:
-        match = lowered[close[0]]
+    # A formula splits a name such as ph.ecog or per-capita, and then misses its first part.
+    longer = [n for n in names if re.match(rf"{re.escape(name)}[^\w\[]", n)]
+    if match := misspelt(name, names):
         quoted = "" if match.isidentifier() else f" A formula writes it as Q({match!r})."
         start += f" Did you mean {match!r}?{quoted}"
+    elif longer:
+        start += f" A formula writes the column {longer[0]!r} as Q({longer[0]!r})."
     elif len(names) == 1 or any(n.startswith("Unnamed:") for n in names[1:]):
         start += " If the file has a title above its header, read it with skiprows=."
+    if len(names) > 20:
+        names.sort(key=lambda n: -difflib.SequenceMatcher(None, name.lower(), n.lower()).ratio())
     return ValueError(f"{start} The columns are: {listing(names, 20) or 'none'}.")

@@ -1,4 +1,4 @@
-"""Signs that a column of text is not the factor that the user has in mind."""
+"""Signs that a column of labels is not the factor that the user has in mind."""
 
 from __future__ import annotations
 
@@ -20,6 +20,19 @@ _WHOLE = re.compile(r"-?\d+")
 _BAND = re.compile(r"\d[\d.,]*\s?(-|\u2013|to)\s?\d[\d.,]*")
 _MISSING_MARK = re.compile(r"[-\u2013\u2014.?*]+|#.*|n[./]?[ad]\.?|nan|null|none|missing", re.I)
 _FEW_CODES = 10
+_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_TIME = r"\d\d?:\d\d(:\d\d(\.\d+)?)?\s?([ap]m|z|utc|[-+]\d\d:?\d\d)?"
+_DATE = re.compile(
+    rf"(\d{{4}}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](\d\d){{1,2}}"
+    rf"|(\d\d?[- ]?{_MONTH}|{_MONTH} \d\d?,?)[- ]?(\d\d){{1,2}})([t :]{_TIME})?",
+    re.I,
+)
+# These are often meant as a factor, so it takes more than a few levels to doubt them.
+_PERIOD = re.compile(
+    rf"\d{{4}}([-/m](0?[1-9]|1[0-2])|[- ]?q[1-4])|{_MONTH}[- ]?(\d\d){{1,2}}|(\d+ days? )?{_TIME}",
+    re.I,
+)
+_WITH_UNIT = re.compile(r"-?\d[\d.,]*\s?([^\W\d]|°)[^\d]{0,11}")
 _UNSEEN = re.compile(r"[\s\x00-\x1f\u00ad\u200b-\u200f\u2060]+|\.$")
 
 
@@ -31,7 +44,7 @@ def check_text_is_not_numbers(column: Column, name: str, index: pd.Index) -> Non
     if column.kind != "text":
         return
     levels = column.values.remove_unused_categories().categories.tolist()
-    numbers = [level for level in levels if _NUMBER_LIKE.fullmatch(level)]
+    numbers = [x for x in levels if _NUMBER_LIKE.fullmatch(x) and not _DATE.fullmatch(x)]
     if any(map(_BAND.fullmatch, levels)):  # then "<25" is an open band, as beside "25-29"
         numbers = [level for level in numbers if level[0] not in "<>"]
     others = set(levels).difference(numbers)
@@ -47,6 +60,57 @@ def check_text_is_not_numbers(column: Column, name: str, index: pd.Index) -> Non
         warn(
             f"{name!r} holds numbers as text ({listing(numbers, 3)}), so it enters as a factor "
             f"with {len(levels)} levels. {remedy}"
+        )
+
+
+def check_is_no_quantity(column: Column, name: str) -> None:
+    """Warn of labels that seem to be dates, measurements, or numbers with value labels."""
+    if column.kind not in ("text", "category"):
+        return
+    declared = column.values.categories.tolist()
+    levels = column.values.remove_unused_categories().categories.tolist()
+    texts = [level for level in levels if isinstance(level, str)]
+    numbers = [level for level in levels if type(level) in (int, float)]
+    labels = [level for level in declared if isinstance(level, str)]
+
+    def most_match(pattern: re.Pattern, least: int) -> bool:
+        return sum(bool(pattern.fullmatch(text)) for text in texts) > max(least, len(levels) / 2)
+
+    # read_stata makes an ordered categorical of any column with a value label.
+    if len(numbers) > 1 and labels:
+        holds = f"numbers beside the value labels {listing(labels, 3)}"
+        remedy = "Read it with convert_categoricals=False, and set codes for 'missing' to NaN"
+    elif len(numbers) > 2 * _FEW_CODES and column.values.ordered:
+        holds, remedy = "numbers as ordered categories", "Convert it with .astype(float)"
+    elif most_match(_DATE, 2) or most_match(_PERIOD, _FEW_CODES):
+        holds = f"dates or times as text ({listing(texts, 3)})"
+        remedy = "For a trend, parse it with pd.to_datetime and convert that to a number"
+    elif column.kind == "category" and most_match(_NUMBER_LIKE, 2 * _FEW_CODES):
+        if all(map(_WHOLE.fullmatch, texts)):
+            return
+        holds, remedy = f"numbers as text ({listing(texts, 3)})", READING_ADVICE
+    elif (
+        most_match(_WITH_UNIT, _FEW_CODES) and len({t.lstrip("-0123456789., ") for t in texts}) < 4
+    ):
+        holds = f"numbers with a unit ({listing(texts, 3)})"
+        remedy = "Remove the unit, and convert it with pd.to_numeric"
+    else:
+        return
+    warn(
+        f"{name!r} holds {holds}, so it enters as a factor with {len(levels)} levels. {remedy}. "
+        f"If it is a factor, write C({name})."
+    )
+
+
+def check_identifiers(column: Column, what: str) -> None:
+    """Warn of labels that are floats too large to keep neighbouring whole numbers apart."""
+    if column.kind != "number":
+        return
+    values = column.values if column.given is None else column.given
+    if values.dtype.kind == "f" and (abs(values) > 2.0 ** (np.finfo(values.dtype).nmant + 1)).any():
+        warn(
+            f"{what} holds identifiers as floats that are too large to be exact, so different "
+            "groups may have merged. Read that column as text or as Int64."
         )
 
 

@@ -173,9 +173,25 @@ def check_counts(y: np.ndarray, what: str, index: pd.Index) -> None:
         (np.isinf(y), "infinite", "Give a censored row its last known count, with status 0."),
         (y < 0, "negative", "Counts start at 0. Replace any code for 'missing' by NaN."),
         (y > MAX_COUNT, "above the limit of 1e12", "Count in larger units."),
-        (~_whole(y), "not a whole number", "Round continuous times down with np.floor."),
     ):
         refuse_rows(bad, index, f"{what} is {problem}", remedy, y)
+    refuse_rows(~_whole(y), index, f"{what} is not a whole number", _advice_on_fractions(y), y)
+
+
+def _advice_on_fractions(y: np.ndarray) -> str:
+    """Advise a unit that loses nothing. Rounding to a coarse one moves the early quantiles."""
+
+    def is_whole_times(factor: int) -> bool:
+        return np.allclose(y * factor, np.rint(y * factor), rtol=1e-13, atol=1e-9)
+
+    if is_whole_times(1):
+        return "The values are whole but for floating-point error, which np.round removes."
+    factor = next(filter(is_whole_times, (2, 4, 10, 100, 1000)), None)
+    unit = f"multiply by {factor}" if factor else "multiply until a unit is negligible"
+    return (
+        f"Count a lifetime in a finer unit: {unit}, then round. For an amount or a rate, which "
+        "is no count, use statsmodels' GLM with the Poisson family and cov_type='HC0'."
+    )
 
 
 def upper_ends(

@@ -17,6 +17,7 @@ from .group_checks import check_grouped_terms
 from .group_input import label_variables, read_labels
 from .groups import UNSEEN, used_levels
 from .messages import refuse_rows
+from .misreadings import check_identifiers
 from .options import (
     PREDICTION_OPTIONS,
     ROW_OPTIONS,
@@ -191,7 +192,8 @@ class Sample:
         if column.missing is not None:
             remedy = "Give every row a cluster, or leave those rows out with subset."
             refuse_rows(column.missing, self.index, f"{what} is missing", remedy)
-        codes = pd.factorize(column.values)[0]
+        check_identifiers(column, what)
+        codes = pd.factorize(column.exact)[0]
         if np.ptp(codes[self.counted]) == 0:
             raise ValueError(f"{what} has only one group. Clustering needs at least two.")
         if np.bincount(codes, self.weights).max() <= 1 and codes.max() + 1 == len(codes):

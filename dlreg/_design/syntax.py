@@ -77,7 +77,12 @@ def parse(formula: str) -> Formula:
         sides = [*(_prepared(side, None) for side in left_side), _prepared(right_side, random)]
         parsed = patsy.ModelDesc.from_formula(ParseNode("~", tree.token, sides, tree.origin))
     except patsy.PatsyError as error:
-        raise ValueError(f"The formula {formula!r} cannot be read: {error}") from None
+        hint = '\nWrite Q("name") in place of `name`.' if "`" in formula else ""
+        raise ValueError(f"The formula {formula!r} cannot be read: {error}{hint}") from None
+    except RecursionError:
+        raise ValueError(
+            "The formula subtracts or nests too many terms. Write it as a sum of those to keep."
+        ) from None
     terms = _codes(parsed.rhs_termlist)
     left = [factor for term in parsed.lhs_termlist for factor in term.factors]
     if not left:

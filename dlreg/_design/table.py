@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .columns import read_column, unpad
+from .columns import EXACT_INTEGERS, read_column, unpad
 from .messages import listing, unknown_column
 
 _COPY_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
@@ -31,7 +31,9 @@ def from_polars(value: Any) -> Any:
     if type(value.dtype).__name__ == "Enum":
         return pd.Categorical(value.to_list(), value.dtype.categories.to_list(), ordered=True)
     if value.dtype.is_integer() and value.null_count():
-        return pd.array(value.to_list(), dtype="Int64")
+        return pd.array(
+            value.to_list(), dtype="UInt64" if str(value.dtype) == "UInt64" else "Int64"
+        )
     return value.to_numpy()
 
 
@@ -47,8 +49,11 @@ def as_array(value: Any, what: str) -> Any:
         array = np.asarray(value)
     except ValueError as error:
         raise ValueError(f"{what} has rows of different lengths.") from error
-    # numpy would spell a NaN among strings as "nan".
-    return np.asarray(value, dtype=object) if array.dtype.kind in "US" else array
+    # numpy would spell a NaN among strings as "nan", and round long integers beside one.
+    is_long = (
+        isinstance(value, list) and array.dtype == float and (abs(array) > EXACT_INTEGERS).any()
+    )
+    return np.asarray(value, dtype=object) if array.dtype.kind in "US" or is_long else array
 
 
 def part_name(name: str, position: int) -> str:

@@ -15,6 +15,11 @@ import patsy.builtins
 from .factors import Coding, Value
 from .messages import refuse_wide
 
+_NARROWER = (
+    "Give a factor of many levels to absorb=, or merge its rare levels. "
+    "Convert a quantity to numbers."
+)
+
 
 def intercept(n: int) -> np.ndarray:
     """Return a read-only column of ones that takes no memory."""
@@ -90,6 +95,11 @@ def plan_terms(
     """Lay out the terms as patsy does, but count their columns before any contrast is built."""
     if list(right_side) == [()]:
         return [INTERCEPT]
+    if () in right_side and ("Intercept",) in right_side:
+        raise ValueError(
+            "The column 'Intercept' would share its label with the formula's own intercept. "
+            "Rename it, or leave it out if it is a column of ones."
+        )
     stand_ins = {name: _StandIn(name, name not in levels) for term in right_side for name in term}
     parsed = [patsy.Term([stand_ins[name] for name in term]) for term in right_side]
     (layout,) = patsy.design_matrix_builders([parsed], lambda: [{}], patsy.EvalEnvironment([]))
@@ -109,7 +119,7 @@ def plan_terms(
             [(f.code, _is_full_rank(subterm, f)) for f in subterm.factors] for subterm in subterms
         ]
         total = sum(math.prod(width(*part) for part in piece) for piece in plans[term])
-        refuse_wide(total, f"The term {term.name()}")
+        refuse_wide(total, f"The term {term.name()}", _NARROWER)
     return [
         Term(
             term.name(),

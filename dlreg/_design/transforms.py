@@ -10,17 +10,25 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from .messages import listing, refuse_wide
+from . import splines
+from .messages import listing
 
 # Splines learn from repeated rows. Past these sizes the weights are scaled and rounded.
 _MAX_EXPANDED = 5_000_000
 _SCALED_TOTAL = 200_000
-_SPLINES = (patsy.bs, patsy.cr, patsy.cc, patsy.te)
 
 
 def is_stateful(function: Any) -> bool:
     """Tell whether a function follows patsy's protocol for stateful transforms."""
     return hasattr(function, "__patsy_stateful_transform__")
+
+
+def _repeated_rows(weights: np.ndarray) -> np.ndarray:
+    """List each row as often as its weight says."""
+    rows = np.flatnonzero(weights > 0)
+    if not len(rows):
+        raise ValueError("no row has a finite value")
+    return np.repeat(rows, _repeats(weights[rows]))
 
 
 def _repeats(weights: np.ndarray) -> np.ndarray:
@@ -50,7 +58,7 @@ class StatefulTransform:
     learnt: dict[str, Any] = field(default_factory=dict)
 
     def call(self, weights: np.ndarray | None, *args: Any, **kwargs: Any) -> Any:
-        """StatefulTransform the rows, after learning from them if `weights` is given.
+        """Transform the rows, after learning from them if `weights` is given.
 
         A row that is not finite stays so, and takes no part in the learning.
         """
@@ -58,10 +66,10 @@ class StatefulTransform:
             args = (kwargs.pop("x"),)
         if self.function in (patsy.center, patsy.standardize):
             return self._shift_and_scale(weights, *args, **kwargs)
-        if self.function in _SPLINES:
+        if splines.is_spline(self.function):
             return self._spline(weights, args, kwargs)
         if weights is not None:
-            self._learn(weights, args, kwargs, len(args))
+            self._learn(weights, args, kwargs)
         return self._apply(args, kwargs)
 
     def _shift_and_scale(
@@ -84,23 +92,24 @@ class StatefulTransform:
     def _spline(self, weights: np.ndarray | None, args: tuple, kwargs: dict) -> np.ndarray:
         n_data = len(args) if self.function is patsy.te else 1
         data = [np.asarray(arg, dtype=np.float64) for arg in args[:n_data]]
-        args = (*data, *args[n_data:])
+        settings = dict(zip(splines.SETTINGS[self.function], args[n_data:], strict=False), **kwargs)
         # Finite for the rows that can be coded, and else the NaN or inf to pass on.
         marker = sum(np.abs(x).reshape(len(x), -1).max(axis=1) for x in data)
         usable = np.isfinite(marker)
         if weights is not None:
-            df = kwargs.get("df", args[n_data] if len(args) > n_data else None)
-            refuse_wide(int(df or 0), "the spline")
-            self._learn(weights * usable, args, kwargs, n_data)
+            splines.check_width(self.function, data, settings)
+            rows = _repeated_rows(weights * usable)
+            self.learnt = splines.learn(self.function, [x[rows] for x in data], settings)
+        settings |= self.learnt
         if self.function is patsy.bs:
             outside = usable & self._outside_knots(data[0].ravel(), usable, weights)
             marker, usable = np.where(outside, np.nan, marker), usable & ~outside
         if usable.all():
-            return np.asarray(self._apply(args, kwargs))
+            return np.asarray(self.function(*data, **settings))
         # Any number within the knots stands in for the other rows.
-        filler = self.learnt.get("_all_knots", [0.0])[0]
+        filler = self.learnt.get("lower_bound", 0.0)
         data = [np.where(usable, x.T, filler).T for x in data]
-        basis = np.array(self._apply((*data, *args[n_data:]), kwargs))
+        basis = np.array(self.function(*data, **settings))
         basis[~usable] = np.asarray(marker)[~usable, None]
         return basis
 
@@ -108,7 +117,7 @@ class StatefulTransform:
         self, x: np.ndarray, usable: np.ndarray, weights: np.ndarray | None
     ) -> np.ndarray:
         """Flag the rows that a B-spline cannot code, and raise unless their weight is zero."""
-        low, high = (float(knot) for knot in self.learnt["_all_knots"][[0, -1]])
+        low, high = self.learnt["lower_bound"], self.learnt["upper_bound"]
         outside = usable & ((x < low) | (x > high))
         refused = outside if weights is None else outside & (weights > 0)
         if refused.any():
@@ -122,14 +131,10 @@ class StatefulTransform:
     def _new(self) -> Any:
         return self.function.__patsy_stateful_transform__()  # type: ignore[attr-defined]
 
-    def _learn(self, weights: np.ndarray, args: tuple, kwargs: dict, n_data: int) -> None:
-        rows = np.flatnonzero(weights > 0)
-        if not len(rows):
-            raise ValueError("no row has a finite value")
-        rows = np.repeat(rows, _repeats(weights[rows]))
-        learner = self._new()
-        data = [_select(arg, rows, len(weights)) for arg in args[:n_data]]
-        learner.memorize_chunk(*data, *args[n_data:], **kwargs)
+    def _learn(self, weights: np.ndarray, args: tuple, kwargs: dict) -> None:
+        """Let a transform of the user's own learn, by patsy's protocol."""
+        rows, learner = _repeated_rows(weights), self._new()
+        learner.memorize_chunk(*(_select(arg, rows, len(weights)) for arg in args), **kwargs)
         learner.memorize_finish()
         self.learnt = vars(learner)
 
@@ -145,4 +150,7 @@ class StatefulTransform:
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> StatefulTransform:
-        return cls(state["function"], state["learnt"])
+        function, learnt = state["function"], state["learnt"]
+        if splines.is_spline(function) and any(key.startswith("_") for key in learnt):
+            learnt = splines.from_format_1(learnt)
+        return cls(function, learnt)

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .columns import (
+    EXACT_INTEGERS,
     NUMERIC_KINDS,
     Column,
     as_numeric,
@@ -20,8 +21,6 @@ from .columns import (
 )
 from .factors import Factor, Value, learn_levels
 from .terms import Term
-
-_EXACT_INTEGERS = 2.0**53
 
 
 @dataclass(frozen=True)
@@ -102,7 +101,7 @@ class Variable:
         values = column.floats()
         if self.kind == "boolean" and np.isin(values, (0, 1)).all():
             return Column(values == 1, "boolean")
-        whole = (np.floor(values) == values) & (np.abs(values) < _EXACT_INTEGERS)
+        whole = (np.floor(values) == values) & (np.abs(values) < EXACT_INTEGERS)
         if self.kind == "integer" and whole.all():
             return Column(values.astype(np.int64), "integer")
         return Column(values, "number")
@@ -153,4 +152,4 @@ def describe_variables(
 
 def variable_frame(columns: Mapping[str, Column], index: pd.Index) -> pd.DataFrame:
     """Gather columns in a frame that shares their memory."""
-    return pd.DataFrame({name: c.values for name, c in columns.items()}, index=index, copy=False)
+    return pd.DataFrame({name: c.exact for name, c in columns.items()}, index=index, copy=False)
