@@ -91,7 +91,9 @@ class Fit:
 
     @cached_property
     def labels(self) -> list[str]:
-        return [label for name in self.structure.links for label in self.design.labels(name)]
+        design = self.design
+        labels = [label for name in self.structure.links for label in design.labels(name)]
+        return labels + [x for term in design.grouped_terms for x in design.variance_labels(term)]
 
     @cached_property
     def slices(self) -> dict[str, slice]:
@@ -100,8 +102,9 @@ class Fit:
 
     @property
     def parameter_count(self) -> int:
-        """How many parameters are estimated, an integer included."""
-        return len(self.estimate.params) + (self.structure.integer is not None)
+        """How many parameters are estimated, an integer and absorbed effects included."""
+        absorbed = 0 if self.estimate.effects is None else self.estimate.effects.rank
+        return len(self.estimate.params) + (self.structure.integer is not None) + absorbed
 
     @property
     def df_inference(self) -> float:

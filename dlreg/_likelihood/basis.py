@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -20,9 +20,9 @@ _SPARSE_FROM = 48
 class CollinearError(ValueError):
     """Some columns of a parameter's design are linearly dependent."""
 
-    def __init__(self, columns: list[int]) -> None:
+    def __init__(self, columns: list[int], are_absorbed: bool = False) -> None:
         super().__init__(columns)
-        self.columns = columns
+        self.columns, self.are_absorbed = columns, are_absorbed
 
 
 class Columns:
@@ -90,11 +90,15 @@ class Basis:
     The design times ``to_coefficients @ coordinates`` equals ``columns.times(coordinates)``. If
     the span has the constant, that is the first column, and `columns` is None if it is the only
     one, or if there is none at all.
+
+    If absorbed effects supply the constant, the design lacks it. Then `to_coefficients` has one row
+    too few, and `to_intercept` is that row.
     """
 
     columns: Columns | None
     to_coefficients: Array
     has_constant: bool
+    to_intercept: Array | None = None
 
     @property
     def size(self) -> int:
@@ -103,7 +107,14 @@ class Basis:
     def take(self, rows: Any) -> Basis:
         if self.columns is None:
             return self
-        return Basis(self.columns.take(rows), self.to_coefficients, self.has_constant)
+        return replace(self, columns=self.columns.take(rows))
+
+    def mixed(self, mix: Array) -> Basis:
+        """Give the basis of some combinations of these columns."""
+        assert self.columns is not None
+        columns = Columns(np.ascontiguousarray(self.columns.times(mix.T)))
+        to_intercept = None if self.to_intercept is None else self.to_intercept @ mix
+        return Basis(columns, self.to_coefficients @ mix, self.has_constant, to_intercept)
 
 
 def is_constant(matrix: Array) -> bool:
@@ -146,6 +157,18 @@ def whiten(matrix: Array, weights: Array | None) -> Basis:
         chunk = array[:, start : start + _CHUNK]
         np.add(mix.T @ chunk, level[:, None], out=chunk)
     return Basis(Columns(array), transform, has_constant)
+
+
+def whiten_beside_constant(matrix: Array, weights: Array | None) -> Basis:
+    """Find the basis of a design and a constant that has no coefficient."""
+    whole = np.ones((len(matrix), matrix.shape[1] + 1), order="F")
+    whole[:, 1:] = matrix
+    try:
+        basis = whiten(whole, weights)
+    except CollinearError as error:
+        raise CollinearError([j - 1 for j in error.columns if j], 0 in error.columns) from None
+    transform = basis.to_coefficients
+    return replace(basis, to_coefficients=transform[1:], to_intercept=transform[0])
 
 
 def _whiten_sparse(matrix: Array, probe: Array, weights: Array | None, total: float) -> Basis:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from dlreg._likelihood.basis import Basis
 from dlreg._likelihood.coordinates import Coordinates, JetVariable
 from dlreg._likelihood.observations import Observations, random_rows
 from dlreg._likelihood.structure import Structure
+from dlreg._likelihood.variances import VarianceCoordinates
 from dlreg._numerics.jets import Array, Number, unstack, value_of
 from dlreg._numerics.roots import invert
 from dlreg.families._discretized import Discretized
@@ -18,15 +19,20 @@ from dlreg.families._family import DataScale, Values
 
 
 def suitable_coordinates(
-    structure: Structure, bases: Mapping[str, Basis], rows: Observations, floor: float
+    structure: Structure,
+    bases: Mapping[str, Basis],
+    rows: Observations,
+    floor: float,
+    variances: Sequence[VarianceCoordinates] = (),
 ) -> Coordinates:
     """Choose the coordinates in which this likelihood is nearest to a quadratic."""
     mean_offsets = {name: rows.mean(offset) for name, offset in rows.offsets.items()}
+    shared = structure, bases, floor, mean_offsets, variances
     if _hides_centre(structure, bases, rows):
-        return OddsCoordinates(structure, bases, floor, _data_scale(rows), mean_offsets)
+        return OddsCoordinates(*shared, _data_scale(rows))
     if _is_straight(structure) and not rows.offsets.keys() - {structure.main}:
-        return Coordinates(structure, bases, floor, mean_offsets)
-    return CentredCoordinates(structure, bases, floor, _data_scale(rows), mean_offsets)
+        return Coordinates(*shared)
+    return CentredCoordinates(*shared, _data_scale(rows))
 
 
 class CentredCoordinates(Coordinates):
@@ -45,10 +51,11 @@ class CentredCoordinates(Coordinates):
         structure: Structure,
         bases: Mapping[str, Basis],
         floor: float,
-        data_scale: DataScale,
         mean_offsets: Mapping[str, float],
+        variances: Sequence[VarianceCoordinates],
+        data_scale: DataScale,
     ) -> None:
-        super().__init__(structure, bases, floor, mean_offsets)
+        super().__init__(structure, bases, floor, mean_offsets, variances)
         self.data_scale = data_scale
         self._shapes = [n for n in self.levels if n not in (structure.main, structure.integer)]
         self._centres = structure.main in self.levels and structure.main in structure.links
@@ -65,7 +72,9 @@ class CentredCoordinates(Coordinates):
                 self._unit = float(np.round(units[0], 9))
 
     def over(self, bases: Mapping[str, Basis]) -> Coordinates:
-        return type(self)(self.structure, bases, self.floor, self.data_scale, self.mean_offsets)
+        return type(self)(
+            self.structure, bases, self.floor, self.mean_offsets, self.variances, self.data_scale
+        )
 
     def _variables(self) -> list[JetVariable]:
         variables = []
@@ -156,8 +165,11 @@ class CentredCoordinates(Coordinates):
     def _less_offset(self, name: str, level: Number) -> Number:
         return level - self.mean_offsets[name] if name in self.mean_offsets else level
 
-    def point(self, coefficients: Array, integer: float | None) -> Array:
-        point = super().point(coefficients, integer)
+    @property
+    def log_time_origin(self) -> float:
+        return self.data_scale.log_centre - self.mean_offsets.get(self.structure.main, 0.0)
+
+    def _reparametrised(self, point: Array, integer: float | None) -> Array:
         levels = {n: point[i] + self.mean_offsets.get(n, 0.0) for n, i in self.levels.items()}
         values = {n: self.structure.links[n].to_working(levels[n]) for n in self._shapes}
         origins = self.structure.family.origins(self.data_scale, {**self._given, **values})
@@ -168,7 +180,10 @@ class CentredCoordinates(Coordinates):
         if self._centres:
             main = self.structure.main
             typical = self.typical(self.scalars(point, 0), integer)
-            coordinate, unit = self._main_coordinate(typical, levels[main])
+            if self.bases[main].to_intercept is None:
+                coordinate, unit = self._main_coordinate(typical, levels[main])
+            else:
+                coordinate, unit = 0.0, self._main_affine(typical, np.float64(0.0))[1] or 1.0
             point[self.slices[main]] /= unit
             point[self.levels[main]] = coordinate
         return point
@@ -216,7 +231,8 @@ _PROBES = np.float64(0.3), np.float64(-0.6)
 def _hides_centre(structure: Structure, bases: Mapping[str, Basis], rows: Observations) -> bool:
     """Tell whether nearly all of the family's lifetimes may lie where the data cannot show them."""
     main = bases.get(structure.main)
-    if main is None or not main.has_constant or not isinstance(structure.family, Discretized):
+    has_level = main is not None and main.has_constant and main.to_intercept is None
+    if not has_level or not isinstance(structure.family, Discretized):
         return False
     own = [name for name in structure.links if not structure.is_part(name)]
     has_shape = len(own) + bool(structure.integer) > 1

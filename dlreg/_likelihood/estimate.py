@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from dlreg._likelihood.effects import GroupEffects
 from dlreg._numerics.jets import Array
 
 # The estimators.
-MAXIMUM_LIKELIHOOD, MOMENTS = "maximum likelihood", "moments"
+MAXIMUM_LIKELIHOOD, MOMENTS, COX_REID = "maximum likelihood", "moments", "Cox-Reid"
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +43,8 @@ class Estimate:
         Whether that limit's tail falls as a power of y, though the family's does not.
     estimator : str
         How the coefficients were chosen.
+    effects : GroupEffects or None
+        The effects of any groups.
     """
 
     params: Array
@@ -57,3 +60,4 @@ class Estimate:
     boundary: str | None = None
     power_tail: bool = False
     estimator: str = MAXIMUM_LIKELIHOOD
+    effects: GroupEffects | None = None

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import abc
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -78,3 +78,24 @@ class Objective(abc.ABC):
     def completed(self, estimate: Estimate, point: Array, cov_factor: Array) -> Estimate:
         """Add to an estimate what only this objective knows. `cov_factor` is in coordinates."""
         return estimate
+
+
+def empty_derivatives(point: Array, order: int) -> tuple[Array, Array, Array]:
+    """Give zeros for what `Objective.derivatives` returns."""
+    batch, size = point.shape[:-1], point.shape[-1]
+    hessian = np.zeros((*batch, size * (order > 1), size * (order > 1)))
+    return np.zeros(batch), np.zeros((*batch, size * (order > 0))), hessian
+
+
+def batches(point: Array, most: int, unwraps: bool = True) -> Iterator[Any]:
+    """Yield indices of a few points at a time.
+
+    With `unwraps`, a lone point loses its axis, because scalars cost far less than tiny arrays.
+    """
+    if point.ndim == 1:
+        yield ...
+        return
+    for start in range(0, len(point), most):
+        yield (
+            start if unwraps and min(most, len(point) - start) == 1 else slice(start, start + most)
+        )

@@ -63,6 +63,13 @@ class Observations:
         taken: dict[str, Any] = {name: a[..., rows] for name, a in self.arrays().items()}
         return Observations(**taken, offsets=offsets)
 
+    def typical_log_times(self) -> Array:
+        """Give a typical log time for each row, at an exposure of 1."""
+        log_t = np.log(self.lower + 0.5)
+        if self.is_censored:
+            log_t = np.where(self.upper < np.inf, np.log(0.5 * (self.lower + self.upper)), log_t)
+        return log_t if self.exposure is None else log_t - np.log(self.exposure)
+
     def mean(self, values: Array) -> Any:
         """Average over the rows, with their weights."""
         return (values.sum() if self.weights is None else values @ self.weights) / self.nobs

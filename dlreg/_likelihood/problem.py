@@ -2,15 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import re
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
 
-from dlreg._likelihood.basis import Basis, CollinearError, is_constant, whiten
+from dlreg._likelihood.absorbed import AbsorbedFactors
+from dlreg._likelihood.basis import (
+    Basis,
+    CollinearError,
+    is_constant,
+    whiten,
+    whiten_beside_constant,
+)
 from dlreg._likelihood.estimate import Estimate
+from dlreg._likelihood.groups import GroupedBlock, connected_sets
 from dlreg._likelihood.observations import Observations, random_rows
 from dlreg._likelihood.predictors import coefficient_slices, estimated_law, linear_predictors
 from dlreg._likelihood.structure import Structure
@@ -22,6 +31,10 @@ from dlreg.families._law import Law
 class Problem:
     """A likelihood. `matrices` and `labels` have an entry for each of the structure's links.
 
+    `grouped` has the random effects, or else the absorbed ones. `n_quad` is the number of nodes for
+    each random effect, or None for as many as are needed. With `is_adjusted`, the shapes maximise
+    Cox and Reid's adjusted likelihood.
+
     Refits edit a problem, with the methods here or with `dataclasses.replace`.
     """
 
@@ -29,6 +42,9 @@ class Problem:
     matrices: Mapping[str, Array]
     labels: Mapping[str, list[str]]
     observations: Observations
+    grouped: tuple[GroupedBlock, ...] = ()
+    n_quad: int | None = None
+    is_adjusted: bool = False
 
     @cached_property
     def slices(self) -> dict[str, slice]:
@@ -37,27 +53,50 @@ class Problem:
 
     @property
     def all_labels(self) -> list[str]:
-        return [label for name in self.structure.links for label in self.labels[name]]
+        labels = [label for name in self.structure.links for label in self.labels[name]]
+        return labels + [label for block in self.grouped for label in block.variance_labels]
 
     @property
     def parameter_count(self) -> int:
-        """How many parameters are estimated, an integer included."""
-        return len(self.all_labels) + (self.structure.integer is not None)
+        """How many parameters are estimated, an integer and absorbed effects included."""
+        absorbed = 0 if self.absorbed is None else self.absorbed.rank
+        return len(self.all_labels) + (self.structure.integer is not None) + absorbed
+
+    @cached_property
+    def absorbed(self) -> AbsorbedFactors | None:
+        """The absorbed factors of the `compact` rows, if there are any."""
+        if not self.grouped or self.grouped[0].is_random:
+            return None
+        return AbsorbedFactors(self.grouped) if self.compact is self else self.compact.absorbed
+
+    @cached_property
+    def units(self) -> Array | None:
+        """Number the sets of rows that random effects make dependent, if there are any."""
+        if not self.grouped or not self.grouped[0].is_random:
+            return None
+        labels = connected_sets(self.grouped)[0][self.grouped[0].codes]
+        return np.unique(labels, return_inverse=True)[1]
 
     @property
     def largest_count(self) -> float:
         """The largest count that the support must hold."""
         return float(self.compact.observations.lower.max())
 
-    def predictors(self, params: Array) -> dict[str, Any]:
-        """Give each linear predictor by row, or as one number if all rows share it."""
+    def predictors(self, params: Array, effects: Sequence[Array] = ()) -> dict[str, Any]:
+        """Give each linear predictor by row, or as one number if all rows share it.
+
+        `effects` has each grouped block's, by level and column. The default is zero.
+        """
         etas = linear_predictors(self.slices, self.matrices, self.observations.offsets, params)
+        for block, values in zip(self.grouped, effects, strict=False):
+            etas[block.parameter] = etas[block.parameter] + block.times(values)
         return {name: np.ravel(eta)[0] if np.ptp(eta) == 0 else eta for name, eta in etas.items()}
 
     def law(self, estimate: Estimate) -> Law:
-        """Give the law of each row. It is a single law if all rows share it."""
+        """Give the law of each row, given its effects. It is a single law if all rows share it."""
         structure, rows = self.structure, self.observations
-        values = structure.working(self.predictors(estimate.params), estimate.integer)
+        effects = () if estimate.effects is None else estimate.effects.values
+        values = structure.working(self.predictors(estimate.params, effects), estimate.integer)
         return estimated_law(structure, estimate, values, rows.exposure, rows.first, rows.end)
 
     def take(self, rows: Any) -> Problem:
@@ -68,7 +107,16 @@ class Problem:
             else matrix[rows]
             for name, matrix in self.matrices.items()
         }
-        return replace(self, matrices=matrices, observations=observations)
+        grouped = tuple(block.take(rows) for block in self.grouped)
+        return replace(self, matrices=matrices, observations=observations, grouped=grouped)
+
+    def estimating(self, n_quad: int | None, is_adjusted: bool) -> Problem:
+        """Choose how group effects are taken out. The whitened designs are kept."""
+        if (n_quad, is_adjusted) == (self.n_quad, self.is_adjusted):
+            return self
+        other = replace(self, n_quad=n_quad, is_adjusted=is_adjusted)
+        vars(other).update(bases=self.bases, absorbed=self.absorbed)
+        return other
 
     def observing(self, **changes: Any) -> Problem:
         """Replace some of the observations' fields."""
@@ -87,51 +135,90 @@ class Problem:
             if len(free) < len(indices):
                 matrices[name] = matrices[name][:, free]
                 labels[name] = [labels[name][j] for j in free]
-        return replace(self.observing(offsets=offsets), matrices=matrices, labels=labels)
+        held = replace(self.observing(offsets=offsets), matrices=matrices, labels=labels)
+        return replace(held, grouped=tuple(self._holding_variances(coefficients)))
+
+    def _holding_variances(self, coefficients: Mapping[int, float]) -> Iterator[GroupedBlock]:
+        start = sum(map(len, self.labels.values()))
+        for block in self.grouped:
+            indices = range(start, start := start + len(block.variance_labels))
+            held = [(j, coefficients[k]) for j, k in enumerate(indices) if k in coefficients]
+            if len(held) + (block.held is not None) > 1 or (held and held[0][0] >= block.width):
+                raise ValueError("Of a random term, only one standard deviation can be held.")
+            yield replace(block, held=held[0]) if held else block
 
     def without_covariates(self) -> Problem:
         """Give every parameter an intercept alone, and keep everything else."""
         ones = np.broadcast_to(1.0, (len(self.observations), 1))
         links, main = self.structure.links, self.structure.main
         labels = {name: ["Intercept" if name == main else f"{name}_Intercept"] for name in links}
-        return replace(self, matrices=dict.fromkeys(links, ones), labels=labels)
+        matrices = dict.fromkeys(links, ones)
+        if self.absorbed is not None:
+            matrices[main], labels[main] = ones[:, :0], []
+        return replace(self, matrices=matrices, labels=labels)
 
     @property
     def compact(self) -> Problem:
-        """The same likelihood without rows of weight zero, and with duplicates merged."""
+        """The same likelihood without rows of weight zero. Independent duplicates are merged."""
         return self._compacted or self
 
     @cached_property
     def _compacted(self) -> Problem | None:
         weights = self.observations.weights
         problem = self if weights is None or weights.all() else self.take(np.flatnonzero(weights))
-        problem = _merge_duplicates(problem)
+        problem = problem if self.grouped else _merge_duplicates(problem)
         return None if problem is self else problem
 
     @cached_property
     def bases(self) -> dict[str, Basis]:
         """The whitened designs of the `compact` rows. Collinear columns raise ValueError."""
-        compact, bases = self.compact, {}
+        bases = {}
         for name in self.structure.links:
             try:
-                bases[name] = whiten(compact.matrices[name], compact.observations.weights)
+                bases[name] = self._basis(name)
             except CollinearError as error:
-                raise ValueError(
-                    _collinear([self.labels[name][j] for j in error.columns])
-                ) from None
+                labels = [self.labels[name][j] for j in error.columns]
+                factors = [block.group for block in self.grouped if error.are_absorbed]
+                raise ValueError(describe_collinear(labels, factors)) from None
         return bases
+
+    def _basis(self, name: str) -> Basis:
+        matrix, weights = self.compact.matrices[name], self.compact.observations.weights
+        if self.absorbed is None or name != self.structure.main:
+            return whiten(matrix, weights)
+        basis = whiten_beside_constant(matrix, weights)
+        if columns := self.absorbed.absorbed_columns(basis):
+            raise CollinearError(columns, are_absorbed=True)
+        return basis
 
     def __getstate__(self) -> dict[str, Any]:
         return {f.name: getattr(self, f.name) for f in fields(self)}
 
 
-def _collinear(labels: list[str]) -> str:
+def describe_collinear(labels: list[str], factors: list[str]) -> str:
+    """Word the refusal of columns that are collinear, with each other or with absorbed factors."""
+    # The columns of a factor are one term, and must not crowd out the covariate that it explains.
+    terms: dict[str, list[str]] = {}
+    for label in labels:
+        terms.setdefault(re.sub(r"\[[^]]*\]", "", label), []).append(label)
+    names = [
+        ", ".join(map(repr, own)) if len(own) <= 3 else f"{len(own)} columns of {term!r}"
+        for term, own in terms.items()
+    ]
+    shown = ", ".join(names[:12]) + (", ..." if len(names) > 12 else "")
+    if factors:
+        what = shown if len(labels) == 1 else f"a combination of {shown}"
+        return (
+            f"The effects of {' and '.join(factors)} absorb {what}: it does not vary once they are "
+            "taken out, as when it is constant within each level. So it has no coefficient of its "
+            "own. Remove it from the formula, or absorb fewer factors."
+        )
     if len(labels) == 1:
-        return f"The column {labels[0]!r} is zero in every row that is used. Remove it."
-    shown = ", ".join(map(repr, labels[:12])) + (", ..." if len(labels) > 12 else "")
+        return f"The column {shown} is zero in every row that is used. Remove it."
     return (
         f"The columns {shown} are collinear, so their coefficients cannot be told apart. Remove "
-        "one of them, or centre a variable before taking its powers."
+        "one of them. That happens when a covariate is constant within each level of a factor, or "
+        "when powers of a variable are taken without centring it."
     )
 
 

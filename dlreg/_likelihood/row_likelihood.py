@@ -5,15 +5,16 @@ from __future__ import annotations
 import copy
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dlreg._likelihood.basis import Basis, Columns, SparseColumns
-from dlreg._likelihood.coordinates import Coordinates
-from dlreg._likelihood.objective import Objective
+from dlreg._likelihood.coordinates import Coordinates, JetVariable
+from dlreg._likelihood.objective import Objective, batches, empty_derivatives
 from dlreg._likelihood.observations import Observations, random_rows, weighted_sample
+from dlreg._likelihood.threads import map_blocks
 from dlreg._numerics.jets import Array, Jet, Number, value_of, variable
 from dlreg.families._law import Cells, Law
 
@@ -21,19 +22,26 @@ from dlreg.families._law import Cells, Law
 BLOCK = 8192
 # Up to this many rows, the logarithms of the counts are kept between evaluations.
 _KEPT_ROWS = 2**18
+# With more rows, blocks are long enough that threads gain. Their size never depends on the number
+# of threads, so neither does the rounding.
+_LARGE_BLOCK = 32768
 
 
 class Block:
     """Some rows, ready to be evaluated."""
 
-    def __init__(
-        self, coordinates: Coordinates, bases: Mapping[str, Basis], rows: Observations
-    ) -> None:
+    def __init__(self, rows: Observations, columns: list[Any], where: slice) -> None:
         self.rows, self.cells = rows, Cells(rows.lower, rows.upper)
-        self.columns: list[Any] = [
-            None if v.is_scalar else _columns(bases[v.name].columns, v.is_centred)
-            for v in coordinates.variables
-        ]
+        self.columns, self.where = columns, where
+
+
+class Predictors(NamedTuple):
+    """A point, with each predictor's level and unit as jets of some order."""
+
+    point: Array
+    order: int
+    integer: Any
+    affine: Mapping[str, tuple[Number, Number]]
 
 
 def _columns(columns: Any, centred: bool) -> Columns:
@@ -63,8 +71,9 @@ class RowLikelihood(Objective):
         self.effects = effects or {}
         is_sparse = any(isinstance(basis.columns, SparseColumns) for basis in bases.values())
         # A sparse block pays for mixing its Hessian, so there are few of them.
-        count = -(-len(rows) // (32 * BLOCK if is_sparse else BLOCK))
-        self._step = -(-len(rows) // count)
+        most = 32 * BLOCK if is_sparse else BLOCK if len(rows) <= _KEPT_ROWS else _LARGE_BLOCK
+        self._step = -(-len(rows) // -(-len(rows) // most))
+        self._starts = range(0, len(rows), self._step)
 
     def row_likelihood(self, point: Array) -> RowLikelihood:
         return self
@@ -92,8 +101,7 @@ class RowLikelihood(Objective):
                 slopes = point[where][first:] + 1e-100
                 direction = np.r_[np.zeros(first), slopes / np.linalg.norm(slopes)]
                 mix = np.column_stack([mix[:, :first], direction])
-                columns = Columns(np.ascontiguousarray(basis.columns.times(mix.T)))
-                basis = Basis(columns, basis.to_coefficients @ mix, basis.has_constant)
+                basis = basis.mixed(mix)
             bases[name], end = basis, where.stop
             lifts.append(identity[:, where] @ mix)
         is_same = all(basis is self.bases[name] for name, basis in bases.items())
@@ -108,52 +116,112 @@ class RowLikelihood(Objective):
         return penalised
 
     @cached_property
+    def variable_columns(self) -> list[tuple[JetVariable, Any]]:
+        """Each jet variable with its design columns, or None if it is a scalar."""
+        return [
+            (v, None if v.is_scalar else _columns(self.bases[v.name].columns, v.is_centred))
+            for v in self.coordinates.variables
+        ]
+
+    @cached_property
     def _kept(self) -> list[Block] | None:
-        return list(self._make_blocks()) if len(self.rows) <= _KEPT_ROWS else None
+        is_small = len(self.rows) <= _KEPT_ROWS
+        return [self._make_block(start) for start in self._starts] if is_small else None
 
-    def _make_blocks(self) -> Iterator[Block]:
+    def _make_block(self, start: int) -> Block:
+        where, columns = slice(start, start + self._step), [c for _, c in self.variable_columns]
         if self._step == len(self.rows):
-            yield Block(self.coordinates, self.bases, self.rows)
-            return
-        for start in range(0, len(self.rows), self._step):
-            part = slice(start, start + self._step)
-            bases = {name: basis.take(part) for name, basis in self.bases.items()}
-            yield Block(self.coordinates, bases, self.rows.take(part))
+            return Block(self.rows, columns, where)
+        return Block(self.rows.take(where), [c and c.take(where) for c in columns], where)
 
-    def blocks(self, members: Array | None = None) -> Iterator[Block]:
-        """Yield the rows of these members of a batch, which here are the same for all."""
-        return self._make_blocks() if self._kept is None else iter(self._kept)
+    def block(self, start: int, members: Array | None = None) -> Block:
+        """Give some rows of these members of a batch, which here are the same for all."""
+        return self._make_block(start) if self._kept is None else self._kept[start // self._step]
 
-    def laws(
-        self, point: Array, order: int = 0, held: Array | None = None, members: Array | None = None
-    ) -> Iterator[tuple[Block, dict[str, Number], Law]]:
-        """Yield each block with its working values and law, as jets."""
-        coordinates, structure = self.coordinates, self.coordinates.structure
-        integer = coordinates.integer(point)
+    def predictors(self, point: Array, order: int = 0, held: Array | None = None) -> Predictors:
+        """Compute what all rows share. Scalar variables that are `held` get no derivatives."""
+        coordinates, integer = self.coordinates, self.coordinates.integer(point)
         affine = coordinates.affine(coordinates.scalars(point, order, held), integer)
-        for block in self.blocks(members):
-            rows = block.rows
-            predictors = {name: level for name, (level, _) in affine.items()}
-            for index, (v, columns) in enumerate(
-                zip(coordinates.variables, block.columns, strict=True)
-            ):
-                if columns is not None:
-                    eta = variable(columns.times(point[..., v.span]), index, order)
-                    if v.name in affine:
-                        level, factor = affine[v.name]
-                        eta = (eta if factor is None else eta * factor) + level
-                    predictors[v.name] = eta
-            for name in structure.links:
-                predictors.setdefault(name, np.float64(0.0))
-            for name, offset in rows.offsets.items():
-                predictors[name] = predictors[name] + offset
-            values = structure.working(predictors, integer)
-            yield block, values, structure.law(values, rows.exposure, rows.first, rows.end)
+        return Predictors(point, order, integer, affine)
 
-    def terms(self, point: Array, order: int = 0) -> Iterator[tuple[Block, Number]]:
-        """Yield each block with its rows' log-probabilities, unweighted."""
-        for block, _, law in self.laws(point, order):
-            yield block, law.log_prob(block.cells)
+    def _law(
+        self, block: Block, shared: Predictors, effects: Mapping[str, Array], effect_order: int
+    ) -> tuple[dict[str, Number], Law]:
+        """Give a block's working values and law. The effects are jets of `effect_order`."""
+        coordinates, structure, rows = self.coordinates, self.coordinates.structure, block.rows
+        shifts = {coordinates.effect_variables[n]: x[..., block.where] for n, x in effects.items()}
+        predictors = {name: level for name, (level, _) in shared.affine.items()}
+
+        def add(name: str, eta: Number, is_scaled: bool = True) -> None:
+            factor = shared.affine[name][1] if is_scaled and name in shared.affine else None
+            eta = eta if factor is None else eta * factor
+            predictors[name] = eta + predictors[name] if name in predictors else eta
+
+        for index, (v, columns) in enumerate(
+            zip(coordinates.variables, block.columns, strict=True)
+        ):
+            if columns is not None:
+                eta = columns.times(shared.point[..., v.span])
+                if index in shifts:
+                    add(v.name, variable(eta + shifts.pop(index), index, effect_order))
+                else:
+                    add(v.name, variable(eta, index, shared.order))
+        for name in effects:
+            if (index := coordinates.effect_variables[name]) in shifts:
+                eta = variable(shifts[index], index, effect_order)
+                add(name, eta, coordinates.scales_effects(name))
+        for name in structure.links:
+            predictors.setdefault(name, np.float64(0.0))
+        for name, offset in rows.offsets.items():
+            predictors[name] = predictors[name] + offset
+        values = structure.working(predictors, shared.integer)
+        return values, structure.law(values, rows.exposure, rows.first, rows.end)
+
+    def laws(self, point: Array, order: int = 0) -> Iterator[tuple[Block, dict[str, Number], Law]]:
+        """Yield each block with its working values and law, as jets."""
+        shared = self.predictors(point, order)
+        for block in map(self.block, self._starts):
+            yield block, *self._law(block, shared, self.effects, order)
+
+    def _terms(
+        self, block: Block, shared: Predictors, effects: Mapping[str, Array], effect_order: int
+    ) -> Number:
+        values, law = self._law(block, shared, effects, effect_order)
+        terms = law.log_prob(block.cells)
+        if self._barrier:
+            terms = (
+                terms + self.coordinates.structure.family.bind(values).log_mass(0.0) * self._barrier
+            )
+        return terms
+
+    def row_terms(
+        self, shared: Predictors, effects: Mapping[str, Array], order: int, weighted: bool = True
+    ) -> Any:
+        """Give all rows' log-probabilities under some `effects`, as a jet of `order` in those."""
+
+        def of_block(start: int) -> Number:
+            block = self.block(start)
+            terms = self._terms(block, shared, effects, order)
+            if weighted and block.rows.weights is not None:
+                return terms * block.rows.weights
+            return terms
+
+        if len(self._starts) == 1:
+            return of_block(0)
+        whole: dict[Any, Array] = {}
+        for start, terms in zip(self._starts, map_blocks(of_block, self._starts), strict=True):
+            parts: dict[Any, Any] = {None: value_of(terms)}
+            if type(terms) is Jet:
+                parts |= terms.grad | (terms.hess or {})
+            for key, part in parts.items():
+                if key not in whole:
+                    whole[key] = np.zeros((*parts[None].shape[:-1], len(self.rows)))
+                whole[key][..., start : start + self._step] = part
+        if len(whole) == 1:
+            return whole[None]
+        grad = {key: x for key, x in whole.items() if isinstance(key, int)}
+        hess = {key: x for key, x in whole.items() if isinstance(key, tuple)}
+        return Jet(whole[None], grad, hess if order > 1 else None)
 
     def derivatives(
         self,
@@ -163,56 +231,106 @@ class RowLikelihood(Objective):
         held: Array | None = None,
         members: Array | None = None,
     ) -> tuple[Array, Array, Array]:
-        batch, size = point.shape[:-1], point.shape[-1]
-        value = np.zeros(batch)
-        score = np.zeros((*batch, size * (order > 0)))
-        hessian = np.zeros((*batch, size * (order > 1), size * (order > 1)))
-        chunk = max(1, (BLOCK if order else 2 * BLOCK) // self._step)
-        for start in range(0, len(point), chunk) if batch else [0]:
-            # A lone point is evaluated with scalars, which cost far less than tiny arrays.
-            part: Any = slice(start, start + chunk) if batch else ...
-            if batch and members is None and min(chunk, len(point) - start) == 1:
-                part = start
-            out = value[part, ...] if batch else value, score[part], hessian[part]
-            chosen = None if members is None else members[part]
-            for block, values, law in self.laws(point[part], order, held, chosen):
-                terms = law.log_prob(block.cells)
-                if self._barrier:
-                    edge = self.coordinates.structure.family.bind(values).log_mass(0.0)
-                    terms = terms + edge * self._barrier
-                self._accumulate(block, terms, *out)
-        if order > 1:
-            for v in self.coordinates.variables:
-                stop = v.span.stop
-                upper = hessian[..., v.span, stop:]
-                hessian[..., stop:, v.span] = upper.swapaxes(-1, -2)
-        return value, score, hessian
+        def sums(shared: Predictors, chosen: Array | None, start: int) -> tuple:
+            block = self.block(start, chosen)
+            terms, batch = self._terms(block, shared, self.effects, order), shared.point.shape[:-1]
+            summing = _Sums(
+                self.coordinates, block.columns, (*batch, len(block.rows)), block.rows.weights
+            )
+            grad, hess = (terms.grad, terms.hess or {}) if type(terms) is Jet else ({}, {})
+            return (
+                summing.total(value_of(terms)),
+                summing.score(grad) if order else None,
+                summing.hessian(hess) if order > 1 else None,
+            )
 
-    def _accumulate(
-        self, block: Block, terms: Number, value: Array, score: Array, hessian: Array
-    ) -> None:
-        weights, variables, columns = block.rows.weights, self.coordinates.variables, block.columns
-        shape = (*value.shape, len(block.rows))
+        totals = empty_derivatives(point, order)
+        for part in batches(
+            point, max(1, (BLOCK if order else 2 * BLOCK) // self._step), members is None
+        ):
+            shared = self.predictors(point[part], order, held)
+            of_block = partial(sums, shared, None if members is None else members[part])
+            for found in map_blocks(of_block, self._starts):
+                for total, own in zip(totals[: order + 1], found, strict=False):
+                    total[part] += own
+        return totals
 
-        def weighted(part: Any) -> Array:
-            part = part if weights is None else part * weights
-            return part if getattr(part, "shape", ()) == shape else np.broadcast_to(part, shape)
+    def _sums(self, batch: tuple[int, ...], where: slice = slice(None)) -> _Sums:
+        columns = [c and c.take(where) for _, c in self.variable_columns]
+        return _Sums(self.coordinates, columns, (*batch, len(self.rows.lower[where])), None)
 
-        def reduced(part: Any, against: Columns | None) -> Array:
-            if against is None:
-                return np.add.reduce(weighted(part), axis=-1, keepdims=True)
-            return against.against(weighted(part))
+    def summed_scores(self, slopes: Mapping[int, Any], batch: tuple[int, ...]) -> Array:
+        """Sum rows' weighted first derivatives by the jet variables, in coordinates."""
+        return self._sums(batch).score(slopes)
 
-        value += np.add.reduce(weighted(value_of(terms)), axis=-1)
-        if type(terms) is not Jet:
-            return
-        for i, part in terms.grad.items():
-            score[..., variables[i].span] += reduced(part, columns[i])
-        for (i, j), part in (terms.hess or {}).items():
-            target = hessian[..., variables[i].span, variables[j].span]
+    def summed_curvatures(self, parts: Mapping[tuple[int, int], Any], batch: tuple) -> Array:
+        """Sum rows' weighted second derivatives by the jet variables, in coordinates."""
+        if len(self._starts) == 1:
+            return self._sums(batch).hessian(parts)
+
+        def of_block(start: int) -> Array:
+            where = slice(start, start + self._step)
+            return self._sums(batch, where).hessian({k: x[..., where] for k, x in parts.items()})
+
+        return np.sum(list(map_blocks(of_block, self._starts)), axis=0)
+
+    def score_matrix(self, slopes: Mapping[int, Any]) -> Array:
+        """Turn rows' derivatives by the jet variables into a matrix of rows by coordinates."""
+        scores = np.zeros((len(self.rows), self.coordinates.size), order="F")
+        for index, (v, columns) in enumerate(self.variable_columns):
+            if index in slopes:
+                scores.T[v.span] = (
+                    slopes[index] if columns is None else columns.dense() * slopes[index]
+                )
+        return scores
+
+
+class _Sums(NamedTuple):
+    """Sums the derivatives of some rows against their design columns."""
+
+    coordinates: Coordinates
+    columns: list[Any]
+    shape: tuple[int, ...]
+    weights: Array | None
+
+    def _weighted(self, part: Any) -> Array:
+        part = part if self.weights is None else part * self.weights
+        return (
+            part if getattr(part, "shape", ()) == self.shape else np.broadcast_to(part, self.shape)
+        )
+
+    def total(self, part: Any) -> Array:
+        return np.add.reduce(self._weighted(part), axis=-1)
+
+    def _against(self, part: Any, columns: Columns | None) -> Array:
+        return (
+            self.total(part)[..., None]
+            if columns is None
+            else columns.against(self._weighted(part))
+        )
+
+    def score(self, slopes: Mapping[int, Any]) -> Array:
+        score = np.zeros((*self.shape[:-1], self.coordinates.size))
+        for i, part in slopes.items():
+            if i < len(self.columns):  # any later variable is an effect, and has no coordinate
+                score[..., self.coordinates.variables[i].span] = self._against(
+                    part, self.columns[i]
+                )
+        return score
+
+    def hessian(self, curvatures: Mapping[tuple[int, int], Any]) -> Array:
+        variables, columns, size = self.coordinates.variables, self.columns, self.coordinates.size
+        hessian = np.zeros((*self.shape[:-1], size, size))
+        for (i, j), part in curvatures.items():
+            if j >= len(columns):
+                continue
             if columns[j] is None:
-                target[..., 0] += reduced(part, columns[i])
+                entries = self._against(part, columns[i])[..., None]
             elif columns[i] is None:
-                target[..., 0, :] += reduced(part, columns[j])
+                entries = self._against(part, columns[j])[..., None, :]
             else:
-                target += columns[i].gram(columns[j], weighted(part))
+                entries = columns[i].gram(columns[j], self._weighted(part))
+            hessian[..., variables[i].span, variables[j].span] = entries
+            if i != j:
+                hessian[..., variables[j].span, variables[i].span] = entries.swapaxes(-1, -2)
+        return hessian

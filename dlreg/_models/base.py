@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -29,7 +30,8 @@ from dlreg._likelihood.estimate import Estimate
 from dlreg._likelihood.predictors import linear_predictors
 from dlreg._likelihood.problem import Problem
 from dlreg._likelihood.structure import Structure
-from dlreg._models import by_scale, optimizers, results_moments
+from dlreg._likelihood.threads import row_threads
+from dlreg._models import by_scale, grouped_options, optimizers, results_moments, subclasses
 from dlreg._models.data import LabelledData
 from dlreg._models.options import make_problem, make_structure, other_designs
 from dlreg._models.results import DiscreteLifetimeResults, DiscreteLifetimeResultsWrapper
@@ -40,7 +42,19 @@ from dlreg.families import _nesting
 from dlreg.families._family import Family
 
 _SHARED_KEYWORDS = ("links", "fixed", "zero", *ROW_OPTIONS, "absorb", "missing")
-_FIT_KEYWORDS = ("start_params", "method", "maxiter", "disp", "cov_type", "cov_kwds", "use_t")
+_FORMULA_OPTIONS = ("formulas", "links", "fixed", "zero", *ROW_OPTIONS, "absorb")
+_FIT_KEYWORDS = (
+    "start_params",
+    "method",
+    "maxiter",
+    "disp",
+    "cov_type",
+    "cov_kwds",
+    "use_t",
+    "n_quad",
+    "bias_correction",
+    "n_jobs",
+)
 # statsmodels' users pass these out of habit, and they change nothing here.
 _IDLE_FIT_KEYWORDS = ("full_output", "skip_hessian")
 _OWN_METHOD = "search"
@@ -60,10 +74,12 @@ class DiscreteLifetimeModel(GenericLikelihoodModel):
         The design of the main parameter. No constant is added. The default is an intercept.
     exog_params : dict, optional
         A design for any other parameter, or for the zero part, by name.
-    links, fixed, zero
+    links, fixed, zero, absorb
         As in `from_formula`.
-    status, endog_upper, truncation, truncation_upper, freq_weights, exposure, offset
+    status, endog_upper, truncation, truncation_upper, freq_weights, prob_weights, exposure, offset
         As in `from_formula`, each a scalar, an array or a Series.
+    groups : array_like, optional
+        A label for each row. Each group gets a random intercept in the main predictor.
     missing : {"none", "drop", "raise"}, default "none"
         Whether to drop rows with a missing value. Otherwise they raise an error.
 
@@ -110,8 +126,11 @@ class DiscreteLifetimeModel(GenericLikelihoodModel):
         **unknown: Any,
     ) -> None:
         _refuse_keywords(unknown, ("exog", "exog_params", "groups", *_SHARED_KEYWORDS))
-        structure = make_structure(self._declared_family(), links, fixed, zero)
         arguments = locals()
+        if (finish := self.__dict__.pop(subclasses.PENDING, None)) is not None:
+            self._set_up(*finish(arguments))
+            return
+        structure = make_structure(self._declared_family(), links, fixed, zero)
         sample = sample_from_arrays(
             endog,
             exog,
@@ -150,13 +169,14 @@ class DiscreteLifetimeModel(GenericLikelihoodModel):
     ) -> DiscreteLifetimeModel:
         """Build a model from a formula.
 
-        The seven options from `status` to `offset` each take a column name, a scalar, an array as
+        The eight options from `status` to `offset` each take a column name, a scalar, an array as
         long as `data`, or a Series, which is aligned by its index.
 
         Parameters
         ----------
         formula : str
-            A patsy formula, whose right side drives the main parameter.
+            A patsy formula, whose right side drives the main parameter. Any formula may have
+            random effects in lme4's syntax, such as ``(1 | firm)`` or ``(1 + x | firm)``.
         data : DataFrame or dict
             A pandas or polars frame. It is never changed.
         subset : array_like, optional
@@ -180,10 +200,15 @@ class DiscreteLifetimeModel(GenericLikelihoodModel):
             removes the zeros, and -1 is none.
         freq_weights : optional
             How many rows each row stands for.
+        prob_weights : optional
+            Sampling weights. Their scale does not matter, and errors come from the sandwich.
         exposure : optional
             Multiplies the continuous lifetime, or the mean of Poisson and NB.
         offset : optional
             Added to the main linear predictor.
+        absorb : str, array_like or list, optional
+            Factors whose fixed effects enter the main predictor without any dummies: column names,
+            interactions such as ``"state:year"``, or arrays of labels. They replace the intercept.
         missing : {"drop", "raise"}, default "drop"
             What to do with a row in which anything that the model uses is missing.
         eval_env : int or dict, default 0
@@ -193,22 +218,36 @@ class DiscreteLifetimeModel(GenericLikelihoodModel):
         -------
         DiscreteLifetimeModel
         """
-        _refuse_keywords(unknown, ("subset", "formulas", *_SHARED_KEYWORDS, "eval_env"))
-        structure = make_structure(cls._declared_family(), links, fixed, zero)
         arguments = locals()
-        sample = sample_from_formula(
-            formula,
-            data,
-            main=structure.main,
-            formulas=other_designs(structure, formulas, "formulas", "~ 1"),
-            subset=subset,
-            row_options={name: arguments[name] for name in ROW_OPTIONS},
-            absorb=absorb,
-            missing=missing,
-            eval_env=capture_environment(eval_env, 0),
-        )
+        options = {name: arguments[name] for name in _FORMULA_OPTIONS}
+        environment = capture_environment(eval_env, 0)
+
+        def build(options: Mapping[str, Any]) -> tuple[Structure, Sample]:
+            shape = (options[name] for name in ("links", "fixed", "zero"))
+            structure = make_structure(cls._declared_family(), *shape)
+            return structure, sample_from_formula(
+                formula,
+                data,
+                main=structure.main,
+                formulas=other_designs(structure, options["formulas"], "formulas", "~ 1"),
+                subset=subset,
+                row_options={name: options[name] for name in ROW_OPTIONS},
+                absorb=options["absorb"],
+                missing=missing,
+                eval_env=environment,
+            )
+
         model = cls.__new__(cls)
-        model._set_up(structure, sample)
+        if cls.__init__ is not DiscreteLifetimeModel.__init__:
+            subclasses.initialise_from_formula(model, build, options, unknown)
+            return model
+        if "groups" in unknown:
+            raise UnknownKeywordError(
+                "from_formula takes no groups. For a random intercept, add (1 | name) to the "
+                "formula. For clustered errors, give cov_type='cluster' to fit."
+            )
+        _refuse_keywords(unknown, ("subset", "formulas", *_SHARED_KEYWORDS, "eval_env"))
+        model._set_up(*build(options))
         return model
 
     @classmethod
@@ -241,9 +280,13 @@ class DiscreteLifetimeModel(GenericLikelihoodModel):
     def _set_up(self, structure: Structure, sample: Sample) -> None:
         with np.errstate(all="ignore"):
             problem = make_problem(type(self).__name__, structure, sample)
+            kept = grouped_options.without_separated_levels(problem, sample)
+            if kept is not sample:
+                sample, problem = kept, make_problem(type(self).__name__, structure, kept)
             problem.bases  # noqa: B018  (refuses collinear columns before any fit)
         data = FittedData(sample, problem)
-        nobs = problem.observations.nobs
+        counted = sample.counted
+        nobs = float(counted.sum() if sample.weights is None else sample.weights[counted].sum())
         self._attach(structure, sample.design, sample.response_name, sample.formula, nobs, data)
 
     def _attach(
@@ -258,6 +301,10 @@ class DiscreteLifetimeModel(GenericLikelihoodModel):
         """Set every attribute. `data` is None for the model of a result whose data is removed."""
         self._structure, self._design, self._fitted_data = structure, design, data
         labels = [label for name in structure.links for label in design.labels(name)]
+        slopes = (
+            len(labels) - len(structure.links) + any(not t.is_random for t in design.grouped_terms)
+        )
+        labels += [x for term in design.grouped_terms for x in design.variance_labels(term)]
         sample = None if data is None else data.sample
         self.data = LabelledData(response, labels, sample)
         super().__init__(self.data.endog, hasconst=False)
@@ -268,12 +315,18 @@ class DiscreteLifetimeModel(GenericLikelihoodModel):
         has_main = structure.main in structure.links
         self.k_extra = len(labels) - has_main * len(design.columns[structure.main])
         self.df_resid = nobs - len(labels) - (structure.integer is not None)
-        self.df_model = float(max(len(labels) - len(structure.links), 0))
+        self.df_model = float(max(slopes, 0))
+        if data is not None:
+            self.df_resid = nobs - data.problem.parameter_count
         if data is not None and has_main:
             self.k_constant = int(data.problem.bases[structure.main].has_constant)
         for name in ("exposure", "offset", "truncation", "truncation_upper"):
             setattr(self, name, getattr(sample, name, None))
+        self.prob_weights = getattr(sample, "sampling_weights", None)
         self.freq_weights = getattr(sample, "weights", None)
+        if sample is not None and sample.weights is None:
+            # As in statsmodels' GLM. Its sandwich functions divide by these.
+            self.freq_weights = np.broadcast_to(1.0, len(sample.y))
 
     def _handle_data(self, *args: Any, **kwargs: Any) -> LabelledData:
         return self.data
@@ -293,9 +346,13 @@ class DiscreteLifetimeModel(GenericLikelihoodModel):
         method: str | None = _OWN_METHOD,
         maxiter: int | None = None,
         disp: bool = False,
-        cov_type: str = "nonrobust",
+        cov_type: str | None = None,
         cov_kwds: Mapping[str, Any] | None = None,
-        use_t: bool | None = False,
+        use_t: bool | None = None,
+        *,
+        n_quad: int | None = None,
+        bias_correction: bool = False,
+        n_jobs: int | None = None,
         **options: Any,
     ) -> DiscreteLifetimeResultsWrapper:
         """Find the maximum of the likelihood, or the limit at which it is highest.
@@ -303,25 +360,39 @@ class DiscreteLifetimeModel(GenericLikelihoodModel):
         Parameters
         ----------
         start_params : array_like, Series or dict, optional
-            Coefficients from which to climb, in place of the global search.
+            Coefficients from which to start, in place of the global search.
         method : str, default "search"
             The name of a statsmodels optimiser, such as ``"bfgs"``, ``"nm"`` or ``"newton"``,
-            lets that take the first climb. The search finishes from there.
+            lets that run first. The search finishes from there.
         maxiter : int, optional
-            The most iterations of a climb. With 0, the result is at `start_params`.
+            The most iterations of a local optimisation. With 0, the result is at `start_params`.
         disp : bool, default False
             Print one line on the outcome.
-        cov_type : {"nonrobust", "expected", "HC0", "HC1", "cluster", "HAC"}
-            The default is the inverse of the observed information.
+        cov_type : str, optional
+            ``"nonrobust"``, the inverse of the observed information, is the default, but under
+            `prob_weights` that is ``"HC0"``. The others are ``"expected"``, ``"HC1"``,
+            ``"cluster"``, ``"HAC"``, ``"hac-panel"``, ``"hac-groupsum"`` and ``"survey"``.
         cov_kwds : dict, optional
-            Clusters need ``groups``: a column name, Series or array, or two of them. They get the
-            factor G / (G - 1) (n - 1) / (n - k) unless ``use_correction`` is False, and G - 1
+            Clusters need ``groups``: a column name, Series or array, or a list of them. They get
+            the factor G / (G - 1) (n - 1) / (n - k) unless ``use_correction`` is False, and G - 1
             degrees of freedom unless ``df_correction`` is False. HAC needs ``maxlags`` and rows in
             the order of time. Its ``kernel`` is ``"bartlett"``, ``"uniform"`` or a function of
-            maxlags, and ``use_correction=True`` multiplies by n / (n - k). A matrix that is not
-            positive semidefinite has its negative eigenvalues raised to zero, with a warning.
-        use_t : bool, default False
-            Use the t and F laws in place of the normal and chi-square.
+            maxlags, and ``use_correction=True`` multiplies by n / (n - k). The panel kinds also
+            take statsmodels' ``groups`` or ``time``, and a survey ``strata``, ``psu`` and ``fpc``.
+            A matrix that is not positive semidefinite has its negative eigenvalues raised to zero,
+            with a warning.
+        use_t : bool, optional
+            Use the t and F laws in place of the normal and chi-square. That is the default only
+            for ``cov_type="survey"``.
+        n_quad : int, optional
+            The quadrature nodes for each random effect. 1 is Laplace's approximation. By default
+            one grouping with one or two effects gets enough nodes for 0.001 in `llf`, and other
+            models get Laplace's.
+        bias_correction : bool, default False
+            With absorbed effects, estimate the shapes from Cox and Reid's adjusted likelihood.
+        n_jobs : int, optional
+            The threads that evaluate blocks of rows, or -1 for all cores. They gain on several
+            hundred thousand rows or more, and never change the result.
         **options
             Options of a statsmodels optimiser, such as ``gtol``.
 
@@ -334,7 +405,7 @@ class DiscreteLifetimeModel(GenericLikelihoodModel):
         BoundaryWarning
             If the likelihood is highest at a limit.
         ConvergenceWarning
-            If the climb stopped before a maximum.
+            If the optimiser stopped before a maximum.
         """
         method = _OWN_METHOD if method is None else str(method).lower()
         if method != _OWN_METHOD and method not in optimizers.METHODS:
@@ -345,22 +416,23 @@ class DiscreteLifetimeModel(GenericLikelihoodModel):
         if maxiter is not None and not (isinstance(maxiter, int | np.integer) and maxiter >= 0):
             raise ValueError(f"maxiter must be a whole number, at least 0, not {maxiter!r}.")
         data = self._data
-        request = kinds.check_request(data, cov_type, cov_kwds, bool(use_t))
-        estimate = search(
-            data.problem,
-            None if start_params is None else self._coefficients(start_params, "start_params"),
-            maxiter=maxiter,
-            first_leg=None
-            if method == _OWN_METHOD
-            else optimizers.first_leg(method, maxiter, options),
+        request = kinds.check_request(data, cov_type, cov_kwds, use_t)
+        problem = grouped_options.estimated_as(data.problem, n_quad, bias_correction)
+        start = None if start_params is None else self._coefficients(start_params, "start_params")
+        first_leg = (
+            None if method == _OWN_METHOD else optimizers.first_leg(method, maxiter, options)
         )
-        results = self._results_from(estimate, request, method)
+        with row_threads(n_jobs):
+            estimate = search(problem, start, maxiter=maxiter, first_leg=first_leg)
+            results = self._results_from(estimate, request, method)
+        for caution in grouped_options.cautions(problem, estimate):
+            warn(caution)
         if estimate.boundary is not None:
             warn(estimate.boundary, BoundaryWarning)
         elif not estimate.converged:
             warn(
-                "The climb stopped before a maximum, so the estimates and their errors are not "
-                "reliable. Raise maxiter or leave out start_params, or try a smaller model.",
+                "The optimiser stopped before a maximum, so the estimates and their errors are "
+                "not reliable. Raise maxiter or leave out start_params, or try a smaller model.",
                 ConvergenceWarning,
             )
         if disp:
@@ -372,6 +444,7 @@ class DiscreteLifetimeModel(GenericLikelihoodModel):
     def _results_from(
         self, estimate: Estimate, request: Any, method: str = _OWN_METHOD
     ) -> DiscreteLifetimeResultsWrapper:
+        subclasses.refuse_other_likelihood(self, DiscreteLifetimeModel, estimate.params)
         fit = Fit(
             type(self).__name__,
             self._structure,
@@ -381,12 +454,16 @@ class DiscreteLifetimeModel(GenericLikelihoodModel):
             self.nobs,
             self._data,
         )
-        fit = kinds.applied(fit, request)
-        return self._results_of(fit, method)
+        return self._results_of(kinds.applied(_as_estimated(fit), request), method)
 
     def _results_of(self, fit: Fit, method: str) -> DiscreteLifetimeResultsWrapper:
         kind = DiscreteLifetimeResults if fit.is_maximum else results_moments.MomentResults
-        return DiscreteLifetimeResultsWrapper(kind(self, fit, method))
+        model, fit = self, _as_estimated(fit)
+        if fit.data is not None and fit.problem is not self._data.problem:
+            # The results' own model evaluates the likelihood with the nodes that the fit used.
+            model = states.shallow_copy(self)
+            model._fitted_data = fit.data
+        return DiscreteLifetimeResultsWrapper(kind(model, fit, method))
 
     def __reduce__(self) -> tuple:
         return states.reduced(self)
@@ -420,6 +497,11 @@ class DiscreteLifetimeModel(GenericLikelihoodModel):
             If the equations have no solution. Then ``converged`` is False.
         """
         data = self._data
+        if data.problem.grouped or self.prob_weights is not None:
+            raise ValueError(
+                "The method of moments needs independent rows that follow one law, so it takes no "
+                "random effects, absorbed effects or prob_weights. Use fit()."
+            )
         estimate = match_moments(data.problem)
         if not estimate.converged:
             warn(results_moments.why_unsolved(estimate), ConvergenceWarning)
@@ -448,7 +530,7 @@ class DiscreteLifetimeModel(GenericLikelihoodModel):
             return function(problem, params, evaluation.best_integer(problem, params), *args)
 
     def _weighted(self, by_row: Array) -> Array:
-        weights = self.freq_weights
+        weights = self._data.problem.observations.weights
         return by_row if weights is None else (np.where(weights > 0, by_row.T, 0.0) * weights).T
 
     def loglike(self, params: Any) -> float:
@@ -517,6 +599,10 @@ class DiscreteLifetimeModel(GenericLikelihoodModel):
             If new rows would need another design or a row option as well.
         """
         params, structure, problem = self._coefficients(params), self._structure, self._data.problem
+        if problem.grouped:
+            raise ValueError(
+                "model.predict knows no effects of groups. Call predict on the results."
+            )
         rows, matrices = problem.observations, dict(problem.matrices)
         count = len(rows)
         if exog is not None:
@@ -547,6 +633,13 @@ class DiscreteLifetimeModel(GenericLikelihoodModel):
         if rows.shape[1:] != (len(names),):
             raise ValueError(f"exog has the shape {rows.shape}, but needs the columns {names}.")
         return rows
+
+
+def _as_estimated(fit: Fit) -> Fit:
+    if fit.data is None or fit.estimate.effects is None:
+        return fit
+    problem = grouped_options.as_estimated(fit.problem, fit.estimate)
+    return replace(fit, data=replace(fit.data, problem=problem))
 
 
 def _refuse_keywords(unknown: Any, valid: tuple[str, ...]) -> None:

@@ -17,6 +17,8 @@ from dlreg._likelihood.parts import ZERO_PARTS, parts_for
 from dlreg._likelihood.problem import Problem
 from dlreg._likelihood.structure import Structure, parameters_of
 from dlreg._models.by_scale import SCALE, takes_scale
+from dlreg._models.grouped_options import grouped_blocks
+from dlreg._numerics.jets import Array
 from dlreg.families._family import Family
 from dlreg.families._links import ForeignLink, Link, link_names
 from dlreg.families._parameters import Integer, Parameter
@@ -129,15 +131,29 @@ def make_problem(name: str, structure: Structure, sample: Sample) -> Problem:
         lower = lower if first is None else np.maximum(lower, first)
         upper = upper if end is None else np.minimum(upper, end)
     offsets = {} if sample.offset is None else {structure.main: sample.offset}
-    observations = Observations(lower, upper, first, end, sample.weights, sample.exposure, offsets)
+    weights, sampling = sample.weights, _scaled_sampling_weights(sample)
+    if sampling is not None:
+        weights = sampling if weights is None else weights * sampling
     problem = Problem(
         structure,
         {name: sample.matrices[name] for name in structure.links},
         {name: sample.design.labels(name) for name in structure.links},
-        observations,
+        Observations(lower, upper, first, end, weights, sample.exposure, offsets, sampling),
+        grouped_blocks(name, structure, sample),
     )
     _check_rows(problem, sample)
     return problem
+
+
+def _scaled_sampling_weights(sample: Sample) -> Array | None:
+    """Scale the sampling weights to average 1 over the rows that have any."""
+    if sample.sampling_weights is None:
+        return None
+    weights = sample.sampling_weights / sample.sampling_weights.max()
+    return weights / np.average(
+        weights[weights > 0],
+        weights=None if sample.weights is None else sample.weights[weights > 0],
+    )
 
 
 def _check_options(name: str, structure: Structure, sample: Sample) -> None:
@@ -161,7 +177,7 @@ def _check_options(name: str, structure: Structure, sample: Sample) -> None:
 def _check_rows(problem: Problem, sample: Sample) -> None:
     structure, rows = problem.structure, problem.observations
     used = slice(None) if rows.weights is None else rows.weights > 0
-    if problem.parameter_count > rows.nobs:
+    if problem.parameter_count > rows.nobs * (1 + 1e-12):
         raise ValueError(
             f"The model has {problem.parameter_count} parameters but only {rows.nobs:g} rows. "
             "Remove terms, or hold parameters with fixed=."

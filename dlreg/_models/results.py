@@ -14,8 +14,10 @@ from statsmodels.base.model import GenericLikelihoodModelResults
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from dlreg._exceptions import warn
+from dlreg._inference import groups, validity
 from dlreg._inference.fit import Fit
 from dlreg._inference.prediction import natural
+from dlreg._likelihood.estimate import MOMENTS
 from dlreg._models import summary
 from dlreg._models.results_checks import CheckMembers
 from dlreg._models.results_comparison import ComparisonMembers
@@ -63,7 +65,8 @@ class DiscreteLifetimeResults(
         self.model, self._fit = model, fit
         self._cache: dict[str, Any] = {}
         self.endog, self.exog = model.endog, model.exog
-        self.nobs, self.df_model, self.df_resid = model.nobs, model.df_model, model.df_resid
+        self.nobs, self.df_model = model.nobs, model.df_model
+        self.df_resid = float(model.nobs - fit.parameter_count)
         self.k_constant, self.scale = model.k_constant, 1.0
         self.params = estimate.params.copy()
         self.converged, self.boundary = estimate.converged, estimate.boundary
@@ -110,13 +113,17 @@ class DiscreteLifetimeResults(
 
     @property
     def df_modelwc(self) -> int:
-        """The number of estimated parameters, an integer `a` included."""
+        """The number of estimated parameters, an integer `a` and absorbed effects included."""
         return self._fit.parameter_count
 
     @property
     def aic(self) -> float:
-        """Akaike's information criterion."""
-        return -2 * self.llf + 2 * self.df_modelwc
+        """Akaike's information criterion. The criteria are NaN if `llf` is no true maximum."""
+        return self._deviance + 2 * self.df_modelwc
+
+    @property
+    def _deviance(self) -> float:
+        return -2 * self.llf if validity.allows("criteria", self._fit) else np.nan
 
     @property
     def aicc(self) -> float:
@@ -127,7 +134,7 @@ class DiscreteLifetimeResults(
     @property
     def bic(self) -> float:
         """The Bayesian information criterion."""
-        return float(-2 * self.llf + np.log(self.nobs) * self.df_modelwc)
+        return float(self._deviance + np.log(self.nobs) * self.df_modelwc)
 
     @cached_property
     def _nests_null(self) -> bool:
@@ -135,7 +142,9 @@ class DiscreteLifetimeResults(
 
     @cached_property
     def llnull(self) -> float:
-        """The log-likelihood with ``~ 1`` in every formula, and all other options kept."""
+        """The log-likelihood with ``~ 1`` in every formula. Groups and other options are kept."""
+        if self._fit.estimate.estimator == MOMENTS:
+            return np.nan
         if self._nests_null and self.df_model == 0 and self.converged:
             return self.llf
         null = search(self._fit.problem.without_covariates())
@@ -151,7 +160,7 @@ class DiscreteLifetimeResults(
     @property
     def llr_pvalue(self) -> float:
         """Its p-value. It is NaN without covariates, or if a formula has no constant."""
-        is_valid = self._nests_null and self.df_model > 0
+        is_valid = self._nests_null and self.df_model > 0 and validity.allows("lr", self._fit)
         return float(stats.chi2.sf(self.llr, self.df_model)) if is_valid else np.nan
 
     @property
@@ -208,6 +217,43 @@ class DiscreteLifetimeResults(
         with np.errstate(all="ignore"):
             row = natural.one_row(self._fit, at, self._mean_row, offset, exog_params)
             return natural.natural_params(self._fit, row, alpha)
+
+    def variance_components(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Give the standard deviations and correlations of the random effects.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            ``estimate``, ``se``, ``ci_lower`` and ``ci_upper`` by group and term, on the link
+            scale. A term such as ``Intercept`` gives a standard deviation, and ``corr(Intercept,
+            x)`` a correlation. The intervals are Wald's for the logarithm and the atanh. An
+            estimate on the edge of its range has none: use `conf_int_profile`.
+        """
+        with np.errstate(all="ignore"):
+            return groups.variance_components(self._fit, alpha)
+
+    @property
+    def random_effects(self) -> dict[str, pd.DataFrame]:
+        """For each grouping, the conditional modes of its effects: a frame of levels by terms."""
+        return groups.random_effects(self._fit)
+
+    @property
+    def random_effects_se(self) -> dict[str, pd.DataFrame]:
+        """The conditional standard deviations of `random_effects`, given `params`, as in lme4."""
+        return groups.random_effects_se(self._fit)
+
+    @property
+    def fixed_effects(self) -> dict[str, pd.Series]:
+        """For each absorbed factor, the effects of its levels.
+
+        The first factor's hold the intercept. Each later factor's first level is at zero.
+        """
+        return groups.fixed_effects(self._fit)
 
     def summary(
         self,

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -50,17 +49,6 @@ def moment_covariance(estimate: Estimate) -> Covariance:
 
 class MomentResults(DiscreteLifetimeResults):
     """The results of `fit_moments`. What presumes a maximum is NaN, or raises ValueError."""
-
-    @property
-    def aic(self) -> float:
-        """NaN, as are `aicc`, `bic`, `llnull`, `llr` and `prsquared`."""
-        return np.nan
-
-    aicc = bic = aic
-
-    @cached_property
-    def llnull(self) -> float:
-        return np.nan
 
     def _refuse(self, *args: Any, **kwargs: Any) -> Any:
         """Raise ValueError, because this needs the maximum of the likelihood."""

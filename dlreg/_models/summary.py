@@ -12,11 +12,16 @@ from statsmodels.iolib import summary2 as second_kind
 from statsmodels.iolib.table import SimpleTable
 from statsmodels.iolib.tableformatting import fmt_params
 
+from dlreg._inference import groups, validity
 from dlreg._inference.fit import Fit, check_alpha
 from dlreg._inference.prediction import natural
+from dlreg._likelihood.estimate import COX_REID, MOMENTS
+from dlreg._models.grouped_options import cautions
 from dlreg._models.summary_formats import Summary, Summary2
 
 _WIDTH = 78
+_LAPLACE = "Laplace's approximation"
+_RANDOM_TITLE = "Random effects: standard deviations and correlations"
 
 
 def summary(
@@ -36,20 +41,19 @@ def summary(
     )
     if fit.labels:
         built.add_table_params(results, yname=yname, xname=xname, alpha=alpha, use_t=results.use_t)
-    frame = _natural_table(results, alpha)
-    cells = [[link, *map(_figure, numbers)] for link, *numbers in frame.to_numpy()]
-    widths = {"colwidths": 12, "data_fmts": ["%s"], "colsep": " "}
-    table = SimpleTable(
-        cells,
-        list(frame),
-        list(frame.index),
-        _natural_title(fit),
-        txt_fmt={**fmt_params, **widths},
-    )
-    built.tables.append(table)
+    if _has_random_effects(fit):
+        built.tables.append(_simple_table(_variance_table(fit, alpha), _RANDOM_TITLE))
+    built.tables.append(_simple_table(_natural_table(results, alpha), _natural_title(fit)))
     if notes := _remarks(fit):
         built.add_extra_txt(["\n\n".join(textwrap.fill(note, _WIDTH) for note in notes)])
     return built
+
+
+def _simple_table(frame: pd.DataFrame, title: str) -> SimpleTable:
+    """Lay out a frame whose first column is text."""
+    cells = [[text, *map(_figure, numbers)] for text, *numbers in frame.to_numpy()]
+    widths = {"colwidths": 12, "data_fmts": ["%s"], "colsep": " "}
+    return SimpleTable(cells, list(frame), list(frame.index), title, txt_fmt=fmt_params | widths)
 
 
 def summary2(
@@ -63,6 +67,8 @@ def summary2(
     if fit.labels:
         table = second_kind.summary_params(results, xname=xname, alpha=alpha, use_t=results.use_t)
         built.add_df(table, float_format=float_format)
+    if _has_random_effects(fit):
+        built.add_df(_variance_table(fit, alpha), float_format=_figure)
     built.add_df(_natural_table(results, alpha), float_format=_figure)
     built.add_title(title or _title(fit))
     for note in [f"Last table: {_natural_title(fit).lower()}.", *_remarks(fit)]:
@@ -82,10 +88,13 @@ def _title(fit: Fit) -> str:
 
 
 def _header(results: Any, yname: str | None) -> tuple[list[tuple[str, str]], ...]:
+    methods = {MOMENTS: results.mle_settings["optimizer"], COX_REID: "MLE, Cox-Reid"}
+    if results._fit.design.has_sampling_weights:
+        methods = {results._fit.estimate.estimator: "pseudo-MLE"}
     left = [
         ("Dep. Variable:", yname or results.model.endog_names),
         ("Model:", results._fit.name),
-        ("Method:", "MLE" if results._fit.is_maximum else results.mle_settings["optimizer"]),
+        ("Method:", methods.get(results._fit.estimate.estimator, "MLE")),
         ("Date:", time.strftime("%a, %d %b %Y")),
         ("No. Observations:", f"{results.nobs:.12g}"),
         ("Df Residuals:", f"{results.df_resid:.12g}"),
@@ -108,7 +117,23 @@ def _header(results: Any, yname: str | None) -> tuple[list[tuple[str, str]], ...
 def _natural_title(fit: Fit) -> str:
     factors = (fit.design.term_factors(name).values() for name in fit.structure.links)
     has_covariates = any(any(terms) for terms in factors) or "offset" in fit.design.sources
-    return "Natural parameters" + " at the mean covariates" * has_covariates
+    typical = ", in a typical group" * _has_random_effects(fit)
+    has_covariates |= any(not term.is_random for term in fit.design.grouped_terms)
+    return "Natural parameters" + " at the mean covariates" * has_covariates + typical
+
+
+def _has_random_effects(fit: Fit) -> bool:
+    return any(term.is_random for term in fit.design.grouped_terms)
+
+
+def _headings(alpha: float) -> list[str]:
+    return ["estimate", "std err", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+
+
+def _variance_table(fit: Fit, alpha: float) -> pd.DataFrame:
+    with np.errstate(all="ignore"):
+        table = groups.variance_components(fit, alpha)
+    return table.set_axis(_headings(alpha), axis=1).reset_index("term").rename_axis(None)
 
 
 def _natural_table(results: Any, alpha: float) -> pd.DataFrame:
@@ -116,7 +141,7 @@ def _natural_table(results: Any, alpha: float) -> pd.DataFrame:
     with np.errstate(all="ignore"):
         row = natural.one_row(fit, None, results._mean_row)
         table = natural.natural_params(fit, row, alpha, legible=True)
-    table.columns = ["estimate", "std err", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    table.columns = _headings(alpha)
     links = {name: link.name for name, link in structure.links.items()}
     links |= dict.fromkeys(structure.fixed, "(fixed)") | {structure.integer: "(integer)"}
     links |= {f"log10(1 - {name})": link for name, link in links.items()}
@@ -134,13 +159,35 @@ def _figure(number: float) -> str:
     return f"{number:.4f}" if 0.01 <= abs(number) < 1e5 else f"{number:.3e}"
 
 
+def _describe_groups(fit: Fit) -> list[str]:
+    """Give each grouping a line, and say how its effects were taken out."""
+    effects = fit.estimate.effects
+    if effects is None:
+        return []
+    sizes = {name: len(grouping.levels) for name, grouping in fit.design.groupings.items()}
+    if not _has_random_effects(fit):
+        lines = [f"Absorbed: {name}, {size:,} levels." for name, size in sizes.items()]
+        lines.append(f"The absorbed effects count as {effects.rank:,} parameters.")
+        if fit.estimate.estimator == COX_REID:
+            lines.append("The shapes are corrected for bias, by Cox and Reid's adjustment.")
+        return lines
+    listed = ", ".join(f"{name} ({size:,})" for name, size in sizes.items())
+    method = f"adaptive Gauss-Hermite quadrature, {effects.n_quad} nodes for each effect"
+    lines = [f"Groups: {listed}.", f"Likelihood: {method if effects.n_quad > 1 else _LAPLACE}."]
+    if fit.design.sources.keys() & {"truncation", "truncation_upper"}:
+        lines.append("Each row's truncation is conditional on its groups' effects.")
+    return lines
+
+
 def _remarks(fit: Fit) -> list[str]:
-    notes = []
+    notes = [*_describe_groups(fit), *fit.design.dropped.sentences()]
+    if fit.data is not None:
+        notes += cautions(fit.problem, fit.estimate)
     if fit.estimate.boundary is not None:
         notes.append(f"Boundary: {fit.estimate.boundary}")
         notes.append("Estimates whose error is nan depend on where the search stopped.")
-    elif fit.is_maximum and not fit.estimate.converged:
-        notes.append("The climb stopped before a maximum. These estimates are not reliable.")
+    elif fit.estimate.estimator != MOMENTS and not fit.estimate.converged:
+        notes.append("The optimiser stopped before a maximum. These estimates are not reliable.")
     if fit.structure.integer is not None and fit.labels:
         notes.append(
             f"Standard errors treat the estimated {fit.structure.integer} as known. They are far "
@@ -149,6 +196,6 @@ def _remarks(fit: Fit) -> list[str]:
         )
     if fit.covariance.kind != "nonrobust" and "description" in fit.covariance.details:
         notes.append(fit.covariance.details["description"])
-    if fit.is_maximum and fit.covariance.is_robust:
+    if validity.allows("lr", fit) and fit.covariance.is_robust:
         notes.append("The LLR p-value is not robust: it assumes that the model is right.")
     return notes

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -117,10 +117,10 @@ class _Replicated(RowLikelihood):
         super().__init__(maximizer.coordinates, maximizer.bases, maximizer.rows)
         self._replicates = replicates
 
-    def blocks(self, members: Array | None = None) -> Iterator[Block]:
-        block = copy.copy(next(super().blocks()))
+    def block(self, start: int, members: Array | None = None) -> Block:
+        block = copy.copy(super().block(start))
         chosen = {name: array[members] for name, array in self._replicates.items()}
         block.rows = replace(block.rows, **chosen)  # type: ignore[arg-type]
         if "weights" not in chosen or len(chosen) > 1:
             block.cells = Cells(block.rows.lower, block.rows.upper)
-        yield block
+        return block

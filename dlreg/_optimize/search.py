@@ -14,12 +14,14 @@ import numpy as np
 
 from dlreg._likelihood.estimate import Estimate
 from dlreg._likelihood.evaluation import best_integer
+from dlreg._likelihood.objective import Objective
 from dlreg._likelihood.objectives import objective_of
 from dlreg._likelihood.problem import Problem
 from dlreg._numerics.jets import Array
 from dlreg._optimize.boundary import estimate_from
 from dlreg._optimize.diagnosis import Diagnosis, diagnose
 from dlreg._optimize.exchangeable import relabelled
+from dlreg._optimize.grouped import search_random_effects
 from dlreg._optimize.local import Maximizer, Optimum
 from dlreg._optimize.start_values import first_start
 from dlreg._optimize.strategies import STRATEGIES
@@ -40,6 +42,9 @@ def search(
     first_leg: FirstLeg | None = None,
 ) -> Estimate:
     """Find the supremum of the likelihood, or with `start` the one uphill from there."""
+    if problem.grouped and problem.grouped[0].is_random:
+        limits = {"maxiter": maxiter, "first_leg": first_leg}
+        return search_random_effects(search_objective, problem, start, **limits)
     return search_objective(problem, start, maxiter=maxiter, first_leg=first_leg)
 
 
@@ -47,6 +52,7 @@ def search_objective(
     problem: Problem,
     start: Array | None = None,
     *,
+    objective: Objective | None = None,
     extra_starts: Sequence[Array] = (),
     maxiter: int | None = None,
     first_leg: FirstLeg | None = None,
@@ -58,7 +64,7 @@ def search_objective(
     """
     with np.errstate(all="ignore"):
         limit = TOL.final.maxiter if maxiter is None or first_leg is not None else maxiter
-        maximizer = Maximizer(objective_of(problem), limit)
+        maximizer = Maximizer(objective or objective_of(problem), limit)
         origin = first_start(maximizer)
         point = origin if start is None else _checked_start(problem, maximizer, start)
         is_exhausted = limit == 0

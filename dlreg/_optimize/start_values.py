@@ -8,7 +8,6 @@ import numpy as np
 
 from dlreg._likelihood.centring import CentredCoordinates, OddsCoordinates
 from dlreg._likelihood.objective import Objective
-from dlreg._likelihood.observations import Observations
 from dlreg._likelihood.row_likelihood import RowLikelihood
 from dlreg._numerics.jets import Array
 from dlreg._optimize import integer_end
@@ -32,19 +31,11 @@ _INTO_RANGE, _INTO_SUPPORT = (1.0, 0.5, 0.2, 0.05, 0.0), (1.0, 0.5, 0.0)
 _CONSTANTS = np.outer([1, -1], 10.0 ** np.arange(-4, 5)).ravel()
 
 
-def _log_times(rows: Observations) -> Array:
-    """Give a typical log time for each row."""
-    log_t = np.log(rows.lower + 0.5)
-    if rows.is_censored:
-        log_t = np.where(rows.upper < np.inf, np.log(0.5 * (rows.lower + rows.upper)), log_t)
-    return log_t if rows.exposure is None else log_t - np.log(rows.exposure)
-
-
 def first_start(maximizer: Maximizer) -> Array:
     """Start from least squares on log time, with powers that match the residuals' spread."""
     coordinates, rows, structure = maximizer.coordinates, maximizer.rows, maximizer.structure
     main, point = structure.main, coordinates.origin()
-    residuals = _log_times(rows)
+    residuals = rows.typical_log_times()
     if main in rows.offsets and structure.links[main].name in ("scale", "log"):
         residuals -= rows.offsets[main]
     level = rows.mean(residuals)
@@ -107,7 +98,7 @@ def _within_link(maximizer: Maximizer, point: Array) -> Array:
 def _main_residuals(likelihood: RowLikelihood, point: Array) -> Array:
     """Give each row's log time less the part of it that the main predictor explains."""
     coordinates = likelihood.coordinates
-    residuals, main = _log_times(likelihood.rows), coordinates.structure.main
+    residuals, main = likelihood.rows.typical_log_times(), coordinates.structure.main
     basis = likelihood.bases.get(main)
     if basis is not None and basis.columns is not None:
         slopes = point[coordinates.slices[main]] * coordinates.log_time_unit(point)
