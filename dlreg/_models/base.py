@@ -31,7 +31,14 @@ from dlreg._likelihood.predictors import linear_predictors
 from dlreg._likelihood.problem import Problem
 from dlreg._likelihood.structure import Structure
 from dlreg._likelihood.threads import row_threads
-from dlreg._models import by_scale, grouped_options, optimizers, results_moments, subclasses
+from dlreg._models import (
+    by_scale,
+    grouped_options,
+    optimizers,
+    rebuilding,
+    results_moments,
+    subclasses,
+)
 from dlreg._models.data import LabelledData
 from dlreg._models.options import make_problem, make_structure, other_designs
 from dlreg._models.results import DiscreteLifetimeResults, DiscreteLifetimeResultsWrapper
@@ -40,6 +47,7 @@ from dlreg._numerics.jets import Array
 from dlreg._optimize import match_moments, search
 from dlreg.families import _nesting
 from dlreg.families._family import Family
+from dlreg.families._law import Law
 
 _SHARED_KEYWORDS = ("links", "fixed", "zero", *ROW_OPTIONS, "absorb", "missing")
 _FORMULA_OPTIONS = ("formulas", "links", "fixed", "zero", *ROW_OPTIONS, "absorb")
@@ -125,6 +133,7 @@ class DiscreteLifetimeModel(GenericLikelihoodModel):
         missing: str = "none",
         **unknown: Any,
     ) -> None:
+        exog = rebuilding.labelled(exog, unknown)
         _refuse_keywords(unknown, ("exog", "exog_params", "groups", *_SHARED_KEYWORDS))
         arguments = locals()
         if (finish := self.__dict__.pop(subclasses.PENDING, None)) is not None:
@@ -246,6 +255,8 @@ class DiscreteLifetimeModel(GenericLikelihoodModel):
                 "from_formula takes no groups. For a random intercept, add (1 | name) to the "
                 "formula. For clustered errors, give cov_type='cluster' to fit."
             )
+        if rebuilding.DESIGN in unknown:
+            return rebuilding.recoded(unknown[rebuilding.DESIGN], data)
         _refuse_keywords(unknown, ("subset", "formulas", *_SHARED_KEYWORDS, "eval_env"))
         model._set_up(*build(options))
         return model
@@ -330,6 +341,9 @@ class DiscreteLifetimeModel(GenericLikelihoodModel):
 
     def _handle_data(self, *args: Any, **kwargs: Any) -> LabelledData:
         return self.data
+
+    def _get_init_kwds(self) -> dict[str, Any]:
+        return rebuilding.init_keywords(self._structure, self._data.sample)
 
     def initialize(self) -> None:
         """Do nothing. statsmodels would take the rank of the design, which is already known."""
@@ -598,6 +612,27 @@ class DiscreteLifetimeModel(GenericLikelihoodModel):
         ValueError
             If new rows would need another design or a row option as well.
         """
+        with np.errstate(all="ignore"):
+            return np.array(moments.mean(self._law_at(params, exog)))
+
+    def get_distribution(self, params: Any, exog: Any = None, scale: Any = None) -> Distribution:
+        """Give each row's distribution at any coefficients.
+
+        Parameters
+        ----------
+        params, exog
+            As in `predict`.
+        scale : optional
+            statsmodels' tools pass it. It has no effect.
+
+        Returns
+        -------
+        Distribution
+        """
+        with np.errstate(all="ignore"):
+            return Distribution(self._law_at(params, exog), f"of a {type(self).__name__} model")
+
+    def _law_at(self, params: Any, exog: Any) -> Law:
         params, structure, problem = self._coefficients(params), self._structure, self._data.problem
         if problem.grouped:
             raise ValueError(
@@ -616,11 +651,10 @@ class DiscreteLifetimeModel(GenericLikelihoodModel):
             exog = self._main_rows(exog)
             matrices = {n: exog if n == structure.main else m[:1] for n, m in matrices.items()}
             count = len(exog)
-        with np.errstate(all="ignore"):
-            predictors = linear_predictors(problem.slices, matrices, rows.offsets, params)
-            values = structure.working(predictors, evaluation.best_integer(problem, params))
-            law = structure.law(values, rows.exposure, rows.first, rows.end)
-            return np.array(np.broadcast_to(moments.mean(law), count))
+        predictors = linear_predictors(problem.slices, matrices, rows.offsets, params)
+        values = structure.working(predictors, evaluation.best_integer(problem, params))
+        values[structure.main] = values[structure.main] + np.zeros(count)
+        return structure.law(values, rows.exposure, rows.first, rows.end)
 
     def _main_rows(self, exog: Any) -> Array:
         """Read rows of the main design, by name if a frame has all of its columns."""

@@ -54,7 +54,8 @@ def refit(problem: Problem, near: Estimate, replicates: Mapping[str, Array]) -> 
         *np.zeros((2, count, len(near.params)), dtype=bool),
     )
     with np.errstate(all="ignore"):
-        if near.boundary is None and len(problem.observations) <= BLOCK and len(near.params):
+        is_small = len(problem.observations) <= BLOCK and not problem.grouped
+        if near.boundary is None and is_small and len(near.params):
             _maximize_together(problem, near, replicates, refits)
     for index in np.flatnonzero(refits.failed):
         replicate = problem.observing(**{n: a[index] for n, a in replicates.items()})

@@ -10,7 +10,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from dlreg._inference.fit import Covariance
+from dlreg._likelihood.effects import GroupEffects
 from dlreg._likelihood.estimate import Estimate
+from dlreg._numerics.schur import BorderedMatrix, Pattern
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,44 @@ class Record:
         return self.cls(**values)
 
 
+PATTERN = Record(
+    Pattern,
+    {
+        "n_levels": "n_levels",
+        "rest_size": "rest_size",
+        "cross_level": "cross_level",
+        "cross_column": "cross_column",
+        "rest_row": "rest_row",
+        "rest_column": "rest_column",
+    },
+)
+MATRIX = Record(
+    BorderedMatrix,
+    {
+        "pattern": "pattern",
+        "blocks": "blocks",
+        "cross": "cross",
+        "rest": "rest",
+    },
+    {"pattern": PATTERN},
+)
+EFFECTS = Record(
+    GroupEffects,
+    {
+        "values": "values",
+        "loadings": "loadings",
+        "factors": "factors",
+        "positions": "positions",
+        "information": "information",
+        "is_iterative": "is_iterative",
+        "rank": "rank",
+        "components": "components",
+        "n_quad": "n_quad",
+        "is_rule_given": "is_rule_given",
+        "integration_error": "integration_error",
+    },
+    {"information": MATRIX},
+)
 ESTIMATE = Record(
     Estimate,
     {
@@ -59,7 +99,9 @@ ESTIMATE = Record(
         "boundary": "boundary",
         "power_tail": "power_tail",
         "estimator": "estimator",
+        "effects": "effects",
     },
+    {"effects": EFFECTS},
 )
 COVARIANCE = Record(
     Covariance,
