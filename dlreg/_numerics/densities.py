@@ -78,6 +78,13 @@ def _stirling_error(log_a: Any, differentiate: bool) -> Any:
     return tuple(parts) if differentiate else parts[0]
 
 
+def log_rising_factorial(x: Number, n: Number) -> Number:
+    """Give log Gamma(x + n) - log Gamma(x) by Stirling's formula, in which a huge x cancels."""
+    log_x, growth = np.log(x), np.log1p(n / x)
+    errors = _stirling_error(log_x + growth) - _stirling_error(log_x)
+    return (x + n - 0.5) * growth + n * (log_x - 1) + errors
+
+
 def gamma_log_height(log_a: Number) -> Number:
     """Give the log density of log X at its mode."""
     return 0.5 * log_a - _LOG_ROOT_TWO_PI - _stirling_error(log_a)

@@ -8,7 +8,7 @@ to the value, so a predictor without covariates costs next to nothing.
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -137,9 +137,9 @@ class Jet:
         return Jet(value, grad, hess)
 
 
-def unsupported(name: str) -> TypeError:
+def unsupported(name: str, rules: Iterable[Callable[..., Any]] = RULES) -> TypeError:
     """Word the refusal of a function that has no rule."""
-    supported = ", ".join(sorted({function.__name__ for function in RULES}))
+    supported = ", ".join(sorted({function.__name__ for function in rules}))
     return TypeError(
         f"dlreg cannot differentiate through {name}. Write the function with arithmetic and these "
         f"functions of numpy and scipy.special: {supported}."

@@ -10,6 +10,7 @@ from dlreg._numerics import scales
 from dlreg._numerics.jets import Array
 from dlreg.families._discretized import Discretized
 from dlreg.families._law import Times
+from dlreg.families._userformula.baseline import FormulaBaseline
 from dlreg.testing._members import Fault, Member
 
 _ROUNDING = 1e-10
@@ -43,10 +44,10 @@ def idle(name: str) -> Fault:
 def check_formulas(member: Member) -> None:
     """Check a user's formulas on plain arrays, against each other and against the family."""
     family = member.family
-    if not isinstance(family, Discretized):
+    if not (isinstance(family, Discretized) and isinstance(family.baseline, FormulaBaseline)):
         return
-    baseline = family._baseline
-    used = np.exp(scales.log_survival(*family._forward(Times(_TIMES), member.values, 0)))
+    baseline = family.baseline.declared
+    used = np.exp(scales.log_survival(*family.forward(Times(_TIMES), member.values, 0)))
     args = [np.float64(member.natural[p.name]) for p in baseline.parameters]
     survivals = {
         name: convert(getattr(baseline, name)(_TIMES.copy(), *args))

@@ -21,7 +21,7 @@ from dlreg.families import (
     ScaledWeibull,
     Transmuted,
 )
-from dlreg.families._userformula.formulas import LogNumber
+from dlreg.families._userformula.logs import LogNumber
 from dlreg.families._userformula.splits import Split, split_time
 from dlreg.testing import check_family
 from tests.families.test_user_families import RATE, SCALE, Lomax, declare, random_formula

@@ -15,7 +15,7 @@ from scipy import optimize, special, stats
 from statsmodels.tools.numdiff import approx_hess
 
 import dlreg
-from dlreg._numerics.jets import variable
+from dlreg._numerics.jets import RULES, variable
 from dlreg.families import (
     AlphaPower,
     Baseline,
@@ -27,7 +27,8 @@ from dlreg.families import (
     Probability,
     Real,
 )
-from dlreg.families._userformula.formulas import LogNumber, number_of
+from dlreg.families._userformula.functions import FUNCTIONS
+from dlreg.families._userformula.logs import LogNumber, number_of
 from dlreg.testing import check_family
 from tests.numerics.precise import parts_of
 
@@ -446,3 +447,48 @@ def test_rewriting_a_formula_changes_neither_its_value_nor_its_derivatives():
         assert_allclose(rewritten[:, tame], plain[:, tame], rtol=1e-6, atol=1e-7)
         compared += tame.sum()
     assert compared > 5000
+
+
+BETA_GEOMETRIC = {
+    "betaln": lambda t, b, a: np.exp(special.betaln(a, b + t) - special.betaln(a, b)),
+    "gammaln": lambda t, b, a: np.exp(
+        special.gammaln(b + t)
+        + special.gammaln(a + b)
+        - special.gammaln(b)
+        - special.gammaln(a + b + t)
+    ),
+}
+# Nothing keeps the digits of this one, as b grows.
+NOISY_LOMAX = {"xlogy": lambda t, b, a: np.exp(special.xlogy(a, b) - special.xlogy(a, b + t))}
+
+
+def with_survival(formula):
+    class Declared(Baseline):
+        parameters = (Positive("b"), Positive("a"))
+        survival = staticmethod(formula)
+
+    return type("Model", (dlreg.DiscreteLifetimeModel,), {"family": Discretized(Declared())})
+
+
+@pytest.mark.parametrize("name", [*BETA_GEOMETRIC, *NOISY_LOMAX])
+def test_rounding_error_does_not_pass_for_likelihood(name):
+    y = dlreg.datasets.load("aarset_devices")["periods"]
+    # The supremum is the geometric limit.
+    supremum = stats.geom(1 / (1 + y.mean())).logpmf(y + 1).sum()
+    with pytest.warns(dlreg.BoundaryWarning):
+        result = with_survival((BETA_GEOMETRIC | NOISY_LOMAX)[name])(y, np.ones(len(y))).fit()
+    assert supremum - 1e-3 < result.llf < supremum + 1e-8
+
+
+@pytest.mark.parametrize("name", BETA_GEOMETRIC)
+def test_a_ratio_of_gamma_functions_keeps_its_digits(name):
+    model = with_survival(BETA_GEOMETRIC[name])
+    for b, a, t in [(4e11, 1e10, 30), (3.0, 1.5, 1e13), (1e-4, 0.3, 2), (50.0, 2.0, 60)]:
+        with mp.workdps(50):
+            exact = mp.log(mp.beta(a, mp.mpf(b) + t) / mp.beta(a, b))
+        assert model.dist(b=b, a=a).logsf(t - 1) == pytest.approx(float(exact), rel=1e-10)
+    assert model.dist(b=3.0, a=1.5).mean() == pytest.approx(3 / 0.5, rel=1e-9)
+
+
+def test_the_table_of_functions_lists_all_that_have_derivatives():
+    assert FUNCTIONS.keys() - {np.positive} == RULES.keys()

@@ -2,7 +2,7 @@
 
 With G = 1 - 1e-40, ``(a ** G - 1) / (a - 1)`` is 1 in floating point. A split number carries the
 1e-40 through every step beside the 1, so it is still there when the large parts cancel. That is
-several times dearer than the terms of `_formulas.py`, and serves only where those lose digits.
+several times dearer than the terms of `logs`, and serves only where those lose digits.
 """
 
 from __future__ import annotations
@@ -18,10 +18,14 @@ import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 from scipy import special
 
+from dlreg._numerics.densities import log_rising_factorial
 from dlreg._numerics.incomplete import beta_log_tails, gamma_log_tails
 from dlreg._numerics.jets import Jet, Number, value_of, where
-from dlreg.families._userformula.formulas import LogNumber, number_of
+from dlreg.families._userformula.logs import LogNumber, number_of
 from dlreg.families._userformula.wide import ZERO, Wide, cleared
+
+# By function, as `functions` fills it in.
+RULES: dict[Any, Callable[..., Any] | None] = {}
 
 _EPSILON = float(np.finfo(float).eps)
 # A part below this share of the head goes through a function by Taylor's series.
@@ -50,7 +54,7 @@ class Split(NDArrayOperatorsMixin):
     error: Any = 0.0
 
     # The parameters stay terms, which leave any operation with a split number to it.
-    outranks_terms = True
+    is_split = True
 
     @functools.cached_property
     def tail(self) -> Wide:
@@ -72,9 +76,8 @@ class Split(NDArrayOperatorsMixin):
         return self.__array_function__(ufunc, (), inputs, {})
 
     def __array_function__(self, func: Any, types: Any, args: Any, kwargs: Any) -> Any:
-        if func in _RULES and not kwargs:
-            return _RULES[func](*args)
-        return _as_written(func, *args, **kwargs)
+        rule = RULES.get(func)
+        return _as_written(func, *args, **kwargs) if rule is None or kwargs else rule(*args)
 
 
 def split_of(x: Any) -> Split:
@@ -93,7 +96,7 @@ def split_of(x: Any) -> Split:
     if np.all(size < _LOG_MODERATE):
         return moderate
     extreme = Split(np.float64(x.offset), Wide.exp(x.core).scaled(x.factor))
-    return _choose(size < _LOG_MODERATE, moderate, extreme)
+    return choose(size < _LOG_MODERATE, moderate, extreme)
 
 
 def split_time(log_t: Number) -> Split:
@@ -122,7 +125,7 @@ def _as_written(function: Any, *args: Any, **kwargs: Any) -> Any:
     return _unsplit(Wide(result)) if is_number else result
 
 
-def _choose(condition: Any, x: Any, y: Any) -> Split:
+def choose(condition: Any, x: Any, y: Any) -> Split:
     a, b = split_of(x), split_of(y)
     return Split(
         where(condition, a.head, b.head),
@@ -136,10 +139,10 @@ def _either(condition: Any, yes: Callable[[], Split], no: Callable[[], Split]) -
     """Choose between two results, and compute only one that is needed."""
     if np.all(condition):
         return yes()
-    return _choose(condition, yes(), no()) if np.any(condition) else no()
+    return choose(condition, yes(), no()) if np.any(condition) else no()
 
 
-def _add(x: Any, y: Any) -> Split:
+def add(x: Any, y: Any) -> Split:
     a, b = split_of(x), split_of(y)
     head = a.head + b.head
     error = a.error + b.error + _EPSILON * np.abs(value_of(head))
@@ -164,7 +167,7 @@ def _scaled(part: Wide, factor: Number) -> Wide:
     return ZERO if _is_zero(factor) else part.scaled(factor)
 
 
-def _multiply(x: Any, y: Any) -> Split:
+def multiply(x: Any, y: Any) -> Split:
     a, b = split_of(x), split_of(y)
     first = _scaled(a.first, b.head).plus(_scaled(b.first, a.head), _CANCELLED)
     rest = _scaled(a.rest, b.head).plus(_scaled(b.rest, a.head))
@@ -199,7 +202,7 @@ def _relative(x: Split) -> Split:
     return Split(1.0, x.first.scaled(inverse), x.rest.scaled(inverse), error)
 
 
-def _exp(x: Any) -> Split:
+def exp(x: Any) -> Split:
     x = split_of(x)
 
     def near() -> Split:
@@ -210,7 +213,7 @@ def _exp(x: Any) -> Split:
     return _either(is_near, near, lambda: _unsplit(Wide.exp(x.number)))
 
 
-def _log(x: Any) -> Split:
+def log(x: Any) -> Split:
     x = split_of(x)
     return _either(
         _is_near_head(x),
@@ -219,7 +222,7 @@ def _log(x: Any) -> Split:
     )
 
 
-def _reciprocal(x: Split) -> Split:
+def reciprocal(x: Split) -> Split:
     def near() -> Split:
         value = np.divide(1.0, x.head)
         return _expanded(_relative(x), value, (-1.0, 1.0, -1.0, 1.0, -1.0), value)
@@ -227,9 +230,9 @@ def _reciprocal(x: Split) -> Split:
     return _either(_is_near_head(x), near, lambda: _unsplit(x.whole.inverse()))
 
 
-def _divide(x: Any, y: Any) -> Split:
+def divide(x: Any, y: Any) -> Split:
     if type(y) is not Split:
-        return _multiply(x, np.divide(1.0, y))
+        return multiply(x, np.divide(1.0, y))
     a, b = split_of(x), y
 
     def over_leading(z: Split) -> Split:
@@ -244,23 +247,23 @@ def _divide(x: Any, y: Any) -> Split:
     is_inverted = is_inverted & (np.abs(a.first.exponent - b.first.exponent) < -_LOG_SMALL)
     return _either(
         is_inverted,
-        lambda: _multiply(over_leading(a), _reciprocal(over_leading(b))),
-        lambda: _multiply(a, _reciprocal(b)),
+        lambda: multiply(over_leading(a), reciprocal(over_leading(b))),
+        lambda: multiply(a, reciprocal(b)),
     )
 
 
-def _power(base: Any, exponent: Any) -> Split:
+def power(base: Any, exponent: Any) -> Split:
     if isinstance(exponent, Real) and exponent in (1, 2, 3, 4):
-        return functools.reduce(_multiply, [base] * int(float(exponent)))
-    log = _multiply(np.log(base), exponent)
+        return functools.reduce(multiply, [base] * int(float(exponent)))
+    logged = multiply(np.log(base), exponent)
     if type(base) is not Split:
-        return _exp(log)
+        return exp(logged)
     # A base that is 1 by chance, as t is at the first count, has no large part to keep apart.
     is_chance = (value_of(base.head) == 0) & (np.abs(base.whole.log_size) < _SMALL)
-    return _either(is_chance, lambda: _unsplit(Wide.exp(log.number)), lambda: _exp(log))
+    return _either(is_chance, lambda: _unsplit(Wide.exp(logged.number)), lambda: exp(logged))
 
 
-def _smooth(function: Any, x: Split, far: Callable[[], Split] | None = None) -> Split:
+def by_taylor_series(function: Any, x: Split, far: Callable[[], Split] | None = None) -> Split:
     """Apply any function of one number, with Taylor coefficients from values around the head."""
 
     def near() -> Split:
@@ -286,70 +289,72 @@ def _probability(log_p: Number, log_q: Number) -> Split:
 
 
 def _symmetric(cdf: Any, log_cdf: Any) -> Callable[[Split], Split]:
-    return lambda x: _smooth(cdf, x, lambda: _probability(log_cdf(x.number), log_cdf(-x.number)))
-
-
-_ndtr = _symmetric(special.ndtr, special.log_ndtr)
-_expit = _symmetric(special.expit, special.log_expit)
-
-
-def _arctan(x: Split) -> Split:
-    is_large = value_of(x.number) > 1
-    return _either(
-        is_large,
-        lambda: np.pi / 2 - _smooth(np.arctan, _reciprocal(x)),
-        lambda: _smooth(np.arctan, x),
+    return lambda x: by_taylor_series(
+        cdf, x, lambda: _probability(log_cdf(x.number), log_cdf(-x.number))
     )
 
 
-def _gammainc(a: Any, x: Any) -> Split:
+ndtr = _symmetric(special.ndtr, special.log_ndtr)
+expit = _symmetric(special.expit, special.log_expit)
+
+
+def arctan(x: Split) -> Split:
+    is_large = value_of(x.number) > 1
+    return _either(
+        is_large,
+        lambda: np.pi / 2 - by_taylor_series(np.arctan, reciprocal(x)),
+        lambda: by_taylor_series(np.arctan, x),
+    )
+
+
+def gammainc(a: Any, x: Any) -> Split:
     log_a = split_log(split_of(a))
     return _probability(*gamma_log_tails(split_log(split_of(x)) - log_a, log_a))
 
 
-def _betainc(a: Any, b: Any, x: Any) -> Split:
+def betainc(a: Any, b: Any, x: Any) -> Split:
     log_a, log_b, log_x, log_rest = (split_log(split_of(z)) for z in (a, b, x, 1 - x))
     return _probability(*beta_log_tails(log_x - log_rest - log_a + log_b, log_a, log_b))
 
 
 def _is_below(a: Any, b: Any) -> Any:
-    return value_of(_add(b, -1.0 * a).whole.mantissa) > 0
+    return value_of(add(b, -1.0 * a).whole.mantissa) > 0
 
 
-_RULES: dict[Any, Callable[..., Any]] = {
-    np.add: _add,
-    np.subtract: lambda a, b: _add(a, -1.0 * b),
-    np.negative: lambda x: _multiply(x, -1.0),
-    np.positive: lambda x: x,
-    np.absolute: lambda x: x * np.sign(value_of(x.whole.mantissa)),
-    np.multiply: _multiply,
-    np.true_divide: _divide,
-    np.reciprocal: _reciprocal,
-    np.power: _power,
-    np.float_power: _power,
-    np.square: lambda x: _power(x, 2),
-    np.sqrt: lambda x: _power(x, 0.5),
-    np.cbrt: lambda x: _power(x, 1 / 3),
-    np.exp: _exp,
-    np.log: _log,
-    np.log2: lambda x: _log(x) / math.log(2),
-    np.log10: lambda x: _log(x) / math.log(10),
-    **dict.fromkeys((np.expm1, special.expm1), lambda x: _exp(x) - 1),
-    **dict.fromkeys((np.log1p, special.log1p), lambda x: _log(x + 1)),
-    np.where: _choose,
-    np.maximum: lambda a, b: _choose(_is_below(a, b), b, a),
-    np.minimum: lambda a, b: _choose(_is_below(b, a), b, a),
-    np.tanh: lambda x: 2 * _expit(2 * x) - 1,
-    np.arctan: _arctan,
-    special.expit: _expit,
-    special.ndtr: _ndtr,
-    special.erf: lambda x: 2 * _ndtr(math.sqrt(2) * x) - 1,
-    special.erfc: lambda x: 2 * _ndtr(-math.sqrt(2) * x),
-    special.betainc: _betainc,
-    special.gammainc: _gammainc,
-    special.gammaincc: lambda a, x: 1 - _gammainc(a, x),
-    **{
-        function: functools.partial(_smooth, function)
-        for function in (np.sin, np.cos, np.tan, np.sinh, np.cosh, np.arcsinh, np.exp2)
-    },
-}
+def maximum(a: Any, b: Any) -> Split:
+    return choose(_is_below(a, b), b, a)
+
+
+def minimum(a: Any, b: Any) -> Split:
+    return choose(_is_below(b, a), b, a)
+
+
+def absolute(x: Split) -> Split:
+    return multiply(x, np.sign(value_of(x.whole.mantissa)))
+
+
+def gammaln(x: Any) -> Split:
+    """Keep the log gamma of the larger part of x apart from what the smaller part adds.
+
+    In a ratio such as Gamma(b + t) / Gamma(b) the large values then cancel exactly.
+    """
+    x = split_of(x)
+    head, tail = x.head, x.tail.number
+    is_head = value_of(head) > np.abs(value_of(tail))
+
+    def around_head() -> Split:
+        value = special.gammaln(head)
+        error = np.abs(special.digamma(value_of(head))) * x.error
+        error = error + _EPSILON * np.abs(value_of(value))
+        return Split(value, Wide(log_rising_factorial(head, tail)), error=error)
+
+    def around_tail() -> Split:
+        rest = ZERO if _is_zero(head) else Wide(log_rising_factorial(tail, head))
+        return Split(np.float64(0.0), Wide(special.gammaln(tail)), rest)
+
+    return _either(is_head, around_head, around_tail)
+
+
+def betaln(a: Any, b: Any) -> Split:
+    a, b = split_of(a), split_of(b)
+    return add(add(gammaln(a), gammaln(b)), -gammaln(add(a, b)))

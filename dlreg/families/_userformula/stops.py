@@ -6,7 +6,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.lib.mixins import NDArrayOperatorsMixin
 
 _FARTHEST = 600.0
 _SECTIONS, _ROUNDS = 16, 13
@@ -40,26 +39,3 @@ def find_stop(log_odds: Callable[[Any], Any], shape: tuple[int, ...]) -> Stop:
     is_lost = (last > _ROUNDED[0]) & (last < _ROUNDED[1]) & (last < 1.3 * earlier)
     is_end = ~is_lost & (last < _OVERFLOWED)
     return Stop(np.where(stops & is_end, high, np.inf), np.where(stops & is_lost, high, np.inf))
-
-
-def has_branches(formula: Callable[..., Any], count: int) -> bool:
-    """Tell whether a formula of `count` arguments chooses between values, as a bounded one must."""
-    tracer = _Tracer()
-    formula(*[tracer] * count)
-    return not tracer.called.isdisjoint((np.where, np.maximum, np.minimum, np.clip, np.greater))
-
-
-class _Tracer(NDArrayOperatorsMixin):
-    """An argument that only notes which functions it is passed to."""
-
-    shape = ()
-
-    def __init__(self) -> None:
-        self.called: set[Any] = set()
-
-    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **kwargs: Any) -> Any:
-        return self.__array_function__(ufunc, (), inputs, kwargs)
-
-    def __array_function__(self, func: Any, types: Any, args: Any, kwargs: Any) -> Any:
-        self.called.add(func)
-        return self

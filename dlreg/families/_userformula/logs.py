@@ -1,8 +1,8 @@
 """Evaluates a user's formula so that it keeps its digits in both tails.
 
 In floating point ``(1 + t / s) ** -c`` loses them as s and c grow, and the noise passes for
-likelihood. So a formula receives terms, which hold a positive quantity as its logarithm and keep
-added constants apart until they cancel exactly. Inside a term is an array or a jet.
+likelihood. So a formula receives log numbers, here called terms, which hold a positive quantity as
+its logarithm and keep added constants apart until they cancel exactly. Inside is an array or a jet.
 """
 
 from __future__ import annotations
@@ -18,11 +18,13 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 from scipy import special
 
 from dlreg._numerics.incomplete import beta_log_tails, gamma_log_tails
-from dlreg._numerics.jets import RULES, Jet, Number, unsupported, value_of, where
+from dlreg._numerics.jets import Jet, Number, safe_log, unsupported, value_of, where
 from dlreg._numerics.scales import log1mexp, softplus
 
 # A probability may exceed 1 by this much through rounding alone.
 _ROUNDING = 1e-12
+# By function, as `functions` fills it in.
+RULES: dict[Any, Callable[..., Any] | None] = {}
 NO_BRANCHES = (
     "a formula receives whole arrays, so it cannot use if, and, or, min or max on them. Use "
     "np.where(t > 1, a, b), np.minimum and np.maximum."
@@ -51,25 +53,26 @@ class LogNumber(NDArrayOperatorsMixin):
         return np.shape(value_of(self.core))
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **kwargs: Any) -> Any:
-        if any(getattr(x, "outranks_terms", False) for x in inputs):
+        if any(getattr(x, "is_split", False) for x in inputs):
             return NotImplemented
         # `x += y` asks to write into x. Terms never change, so it becomes `x = x + y`.
         if method != "__call__" or kwargs.keys() - {"out"}:
-            raise unsupported(f"{ufunc.__name__} with a method or keywords")
+            raise unsupported(f"{ufunc.__name__} with a method or keywords", RULES)
         if any(type(target) is not LogNumber for target in kwargs.get("out", ())):
             raise TypeError("a formula cannot write into an array. Use x = x + y for x += y.")
-        return _REWRITES[ufunc](*inputs) if ufunc in _REWRITES else _as_written(ufunc, *inputs)
+        rule = RULES.get(ufunc)
+        return _as_written(ufunc, *inputs) if rule is None else rule(*inputs)
 
     def __array_function__(self, func: Any, types: Any, args: Any, kwargs: Any) -> Any:
-        if any(getattr(x, "outranks_terms", False) for x in args):
+        if any(getattr(x, "is_split", False) for x in args):
             return NotImplemented
         return _as_written(func, *args, **kwargs)
 
     def __array__(self, *args: Any, **kwargs: Any) -> Any:
-        raise unsupported("asarray (which scipy.stats and many Python functions call)")
+        raise unsupported("asarray (which scipy.stats and many Python functions call)", RULES)
 
     def __float__(self) -> float:
-        raise unsupported("float (which every function of the math module calls)")
+        raise unsupported("float (which every function of the math module calls)", RULES)
 
     def __bool__(self) -> bool:
         raise TypeError(NO_BRANCHES)
@@ -92,7 +95,7 @@ def log_of(x: Any) -> Number:
     if logged is not None and logged.factor > 0:
         return _shifted(logged.core, logged.factor)
     if type(x) is not LogNumber or x.offset <= 0 or (x.is_log and x.factor > 0):
-        return _log(number_of(x))
+        return safe_log(number_of(x))
     ratio = x.factor / x.offset
     inner = log1mexp(_shifted(x.core, -ratio)) if x.is_log else np.log1p(ratio * x.core)
     return _shifted(inner, x.offset)
@@ -109,16 +112,8 @@ def log_odds_of(probability: Any, complement: Any = None) -> Number:
     return odds
 
 
-def _log(x: Number) -> Number:
-    """Take a logarithm whose curvature does not overflow at a tiny x."""
-    if type(x) is not Jet:
-        return np.log(x)
-    scaled = np.log(x / x.value)
-    return Jet(np.log(x.value), scaled.grad, scaled.hess)
-
-
-def _shifted(log: Number, factor: float) -> Number:
-    return log if factor == 1 else log + math.log(factor)
+def _shifted(x: Number, factor: float) -> Number:
+    return x if factor == 1 else x + math.log(factor)
 
 
 def _is_constant(x: Any) -> bool:
@@ -153,13 +148,13 @@ def _log_form(x: Any) -> LogNumber | None:
 
 def _as_written(function: Any, *args: Any, **kwargs: Any) -> Any:
     if function not in RULES:
-        raise unsupported(function.__name__)
+        raise unsupported(function.__name__, RULES)
     result = function(*map(number_of, args), **{k: number_of(v) for k, v in kwargs.items()})
     is_number = type(result) is Jet or getattr(result, "dtype", None) == np.float64
     return LogNumber(result) if is_number else result
 
 
-def _add(a: Any, b: Any) -> LogNumber:
+def add(a: Any, b: Any) -> LogNumber:
     a, b = (b, a) if _is_constant(a) else (a, b)
     if _is_constant(b):
         return replace(a, offset=a.offset + float(b))
@@ -170,7 +165,7 @@ def _add(a: Any, b: Any) -> LogNumber:
     return LogNumber(number_of(a) + number_of(b), sign=sign)
 
 
-def _multiply(a: Any, b: Any) -> LogNumber:
+def multiply(a: Any, b: Any) -> LogNumber:
     a, b = (b, a) if _is_constant(a) else (a, b)
     if _is_constant(b) and b != 0:
         return replace(a, offset=a.offset * float(b), factor=a.factor * float(b))
@@ -180,7 +175,7 @@ def _multiply(a: Any, b: Any) -> LogNumber:
     return LogNumber(number_of(a) * number_of(b), sign=_sign_of(a) * _sign_of(b))
 
 
-def _reciprocal(x: Any) -> Any:
+def reciprocal(x: Any) -> Any:
     if type(x) is not LogNumber:
         return np.divide(1.0, x)
     logged = _log_form(x)
@@ -189,7 +184,7 @@ def _reciprocal(x: Any) -> Any:
     return LogNumber(-logged.core, True, -logged.sign, factor=1 / logged.factor)
 
 
-def _divide(a: Any, b: Any) -> LogNumber:
+def divide(a: Any, b: Any) -> LogNumber:
     top, bottom = _log_form(a), _log_form(b)
     if top is not None and bottom is not None:
         # Dividing each part of a sum lets the one in (s + t) / s cancel exactly.
@@ -197,30 +192,30 @@ def _divide(a: Any, b: Any) -> LogNumber:
             core = np.logaddexp(*(part - bottom.core for part in top.summands))
             return LogNumber(core, True, factor=top.factor / bottom.factor)
         if bottom.summands is not None:
-            return _reciprocal(_divide(bottom, top))
-    return _multiply(a, _reciprocal(b))
+            return reciprocal(divide(bottom, top))
+    return multiply(a, reciprocal(b))
 
 
-def _exp(x: Any) -> LogNumber:
+def exp(x: Any) -> LogNumber:
     return LogNumber(number_of(x), True, _sign_of(x))
 
 
-def _logarithm(x: Any) -> LogNumber:
+def log(x: Any) -> LogNumber:
     if type(x) is LogNumber:
         return LogNumber(log_of(x), sign=_sign_of(x - 1) if _sign_of(x) > 0 else 0.0)
     return np.log(x)
 
 
-def _power(base: Any, exponent: Any) -> LogNumber:
+def power(base: Any, exponent: Any) -> LogNumber:
     if _sign_of(base) > 0:
-        return _exp(_logarithm(base) * exponent)
+        return exp(log(base) * exponent)
     if type(exponent) is LogNumber and type(base) is LogNumber and base.offset > 0:
-        return _exp(_logarithm(base) * exponent)
+        return exp(log(base) * exponent)
     return _as_written(np.power, base, exponent)
 
 
-def _probability(log: Number, complement: Number) -> LogNumber:
-    return LogNumber(log, True, -1.0, complement=complement)
+def _probability(log_p: Number, complement: Number) -> LogNumber:
+    return LogNumber(log_p, True, -1.0, complement=complement)
 
 
 def _symmetric(log_cdf: Any) -> Callable[[Any], LogNumber]:
@@ -231,49 +226,23 @@ def _symmetric(log_cdf: Any) -> Callable[[Any], LogNumber]:
     return cdf
 
 
-_ndtr = _symmetric(special.log_ndtr)
+ndtr, expit = _symmetric(special.log_ndtr), _symmetric(special.log_expit)
 
 
-def _erf(term: LogNumber) -> LogNumber:
+def erf(term: LogNumber) -> LogNumber:
     if _sign_of(term) <= 0:
-        return 2 * _ndtr(math.sqrt(2) * term) - 1
+        return 2 * ndtr(math.sqrt(2) * term) - 1
     x = number_of(term)
-    small, erf = value_of(x) < 0.5, special.erf(x)
-    log_erfc = where(small, np.log1p(-erf), math.log(2) + special.log_ndtr(-math.sqrt(2) * x))
-    return _probability(where(small, _log(erf), log1mexp(log_erfc)), log_erfc)
+    small, direct = value_of(x) < 0.5, special.erf(x)
+    log_erfc = where(small, np.log1p(-direct), math.log(2) + special.log_ndtr(-math.sqrt(2) * x))
+    return _probability(where(small, safe_log(direct), log1mexp(log_erfc)), log_erfc)
 
 
-def _gammainc(a: Any, x: Any) -> LogNumber:
+def gammainc(a: Any, x: Any) -> LogNumber:
     log_a = log_of(a)
     return _probability(*gamma_log_tails(log_of(x) - log_a, log_a))
 
 
-def _betainc(a: Any, b: Any, x: Any) -> LogNumber:
+def betainc(a: Any, b: Any, x: Any) -> LogNumber:
     log_a, log_b = log_of(a), log_of(b)
     return _probability(*beta_log_tails(log_odds_of(x) - log_a + log_b, log_a, log_b))
-
-
-_REWRITES: dict[Any, Callable[..., LogNumber]] = {
-    np.add: _add,
-    np.subtract: lambda a, b: _add(a, -1.0 * b),
-    np.negative: lambda x: _multiply(x, -1.0),
-    np.positive: lambda x: x,
-    np.multiply: _multiply,
-    np.true_divide: _divide,
-    np.reciprocal: _reciprocal,
-    np.power: _power,
-    np.float_power: _power,
-    np.square: lambda x: _power(x, 2),
-    np.sqrt: lambda x: _power(x, 0.5),
-    np.exp: _exp,
-    np.log: _logarithm,
-    **dict.fromkeys((np.expm1, special.expm1), lambda x: _exp(x) - 1),
-    **dict.fromkeys((np.log1p, special.log1p), lambda x: _logarithm(x + 1)),
-    special.expit: _symmetric(special.log_expit),
-    special.ndtr: _ndtr,
-    special.erf: _erf,
-    special.erfc: lambda x: 1 - _erf(x),
-    special.betainc: _betainc,
-    special.gammainc: _gammainc,
-    special.gammaincc: lambda a, x: 1 - _gammainc(a, x),
-}
