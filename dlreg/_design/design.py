@@ -10,13 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dlreg._exceptions import warn
-
 from .columns import Column, read_column
 from .dropped import Dropped
 from .factors import Factor
 from .group_input import labels_by_name
-from .groups import UNSEEN, GroupedTerm, Grouping, combine, evaluate_labels
+from .groups import UNSEEN, GroupedTerm, Grouping, as_labels, combine
 from .matrices import (
     as_matrix_input,
     check_finite,
@@ -26,9 +24,11 @@ from .matrices import (
     surely_finite,
 )
 from .messages import listing, name_rows
+from .missing_inputs import any_lacking, lacking_inputs
 from .options import PREDICTION_OPTIONS, given_keywords, read_options, take_rows
 from .rows import Rows, complete_options, make_rows, positions_of
 from .table import Table
+from .term_rows import Data, TermRows
 from .terms import Term, build_matrix, intercept, labels_of
 from .variables import Variable, variable_frame
 
@@ -237,7 +237,23 @@ def _labels_in(table: Table, grouping: Grouping) -> list[Column]:
     """Evaluate the parts of a grouping on new rows."""
     what = f"The grouping {grouping.name!r}"
     columns = {n: read_column(table.column(n, what), f"Column {n!r}") for n in grouping.variables}
-    return [evaluate_labels(part, columns, table.index) for part in grouping.parts]
+    labels = []
+    for part in grouping.parts:
+        part.check_reusable()
+        part.warn_if_not_row_wise()
+        lacking = lacking_inputs(part.expression, columns, table.index, learn=False)
+        known = ~any_lacking(lacking, len(table.index))
+        data = Data(columns, table.index).take(positions_of(known))
+        found = as_labels(part.expression.result(data.columns, data.index)[0], grouping.name)
+        labels.append(found if known.all() else _spread(found, known))
+    return labels
+
+
+def _spread(labels: Column, known: np.ndarray) -> Column:
+    """Extend the labels of the `known` rows to all rows."""
+    found, codes = labels.categorical(), np.full(len(known), -1)
+    codes[known] = found.codes
+    return Column(pd.Categorical.from_codes(codes, found.categories), "category", codes < 0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -311,30 +327,29 @@ class FormulaDesign(Design):
     def _code(
         self, table: Table, inputs: dict[str, Any], valid: np.ndarray
     ) -> tuple[dict[str, np.ndarray], pd.DataFrame | None]:
-        for column in inputs.values():
-            if column.missing is not None:
-                valid &= ~column.missing
+        variables = self.raw_variables
+        whole = Data(
+            {n: v.conform(inputs[n], table.index) for n, v in variables.items()}, table.index
+        )
+        has_gaps = not valid.all() or any(c.missing is not None for c in whole.columns.values())
+        terms = {}
+        for name, factor in self.factors.items():
+            factor.check_reusable()
+            context = whole if has_gaps and not factor.row_wise else None
+            terms[name] = TermRows.of(factor.expression, whole, context, None, learn=False)
+            valid &= ~any_lacking(terms[name].lacking, len(valid))
+        rows = positions_of(valid)
+        data = whole.take(rows)
+        columns, index = data.columns, data.index
         if not valid.any():
             matrices = {p: np.empty((0, len(labels_of(t)))) for p, t in self.layout.items()}
-            empty = {name: column.take(valid) for name, column in inputs.items()}
-            return matrices, variable_frame(empty, table.index[:0])
-        rows = positions_of(valid)
-        index = table.keep(rows).index
-        columns = {
-            name: variable.conform(inputs[name].take(rows), index)
-            for name, variable in self.raw_variables.items()
-        }
+            return matrices, variable_frame(columns, index)
         coded, defined = {}, np.ones(len(index), dtype=bool)
         for name, factor in self.factors.items():
-            coded[name], missing = factor.code(columns, index)
+            coded[name], missing = factor.code_result(terms[name].keep(rows).result(data)[0], index)
             if missing is not None:
                 defined &= ~missing
-            if not factor.row_wise:
-                warn(
-                    f"The term {name} depends on other rows, and is computed afresh from the new "
-                    "ones. Use center() or standardize(), which remember the fit, or make the "
-                    "term a column."
-                )
+            factor.warn_if_not_row_wise()
         valid[np.flatnonzero(valid)] = defined
         rows = positions_of(defined)
         coded, frame = take_rows(coded, rows), variable_frame(columns, index)

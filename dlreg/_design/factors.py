@@ -11,13 +11,13 @@ import pandas as pd
 import patsy
 import patsy.builtins
 
-from .columns import Column, codes_in, level_key, level_name, read_column, refuse_unseen
-from .expressions import Expression
+from dlreg._exceptions import warn
+
+from .columns import Column, codes_in, level_key, level_name, refuse_unseen
+from .dependence import Record
+from .expressions import Expression, Result
 from .messages import refuse_infinite
 from .misreadings import check_is_no_quantity, check_levels_differ, check_text_is_not_numbers
-from .table import as_array
-
-_MARKED_AS_LABELS = type(patsy.builtins.C(None))
 
 
 @dataclass(frozen=True)
@@ -41,34 +41,6 @@ class Value:
         return missing, np.isinf(self.numbers).any(axis=1) & ~missing
 
 
-def evaluate_column(
-    expression: Expression,
-    columns: Mapping[str, Column],
-    index: pd.Index,
-    weights: np.ndarray | None = None,
-) -> tuple[Column | np.ndarray, Any]:
-    """Evaluate to a column or a float matrix, and return any ``C(...)`` mark that it bore."""
-    if expression.bare_variable is not None:
-        return columns[expression.bare_variable], None
-    what = f"The term {expression.name}"
-    result, mark = expression.evaluate(columns, index, weights), None
-    if isinstance(result, _MARKED_AS_LABELS):
-        result, mark = result.data, result
-    if not isinstance(result, pd.Series):
-        result = as_array(result, what)
-    if result.ndim not in (1, 2) or len(result) != len(index):
-        raise ValueError(
-            f"{what} has the shape {result.shape}, but must give a value for each of the "
-            f"{len(index)} rows. Compute it from columns of the data."
-        )
-    if result.ndim == 1 or result.shape[1] == 1:
-        return read_column(result if result.ndim == 1 else result[:, 0], what), mark
-    try:
-        return result.astype(np.float64, copy=False), mark
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"{what} has several columns, so they must be numeric.") from error
-
-
 def evaluate_factor(
     expression: Expression,
     columns: Mapping[str, Column],
@@ -77,8 +49,14 @@ def evaluate_factor(
     mark: Any = None,
 ) -> Value:
     """Evaluate a factor. `weights` are given at the fit, and `mark` is the ``C(...)`` around it."""
-    column, inner_mark = evaluate_column(expression, columns, index, weights)
-    mark = mark or inner_mark
+    result, inner_mark = expression.result(columns, index, weights)
+    return as_value(expression, result, mark or inner_mark, index, weights)
+
+
+def as_value(
+    expression: Expression, column: Result, mark: Any, index: pd.Index, weights: np.ndarray | None
+) -> Value:
+    """Take what a term gave as numbers or as labels. At the fit, check that labels are meant."""
     if isinstance(column, np.ndarray):
         if mark:
             raise ValueError(f"The term {expression.name} must have one column to be a factor.")
@@ -100,50 +78,14 @@ def evaluate_factor(
     return Value(None, column.categorical())
 
 
-def is_row_wise(
-    expression: Expression, value: Value, columns: Mapping[str, Column], counted: np.ndarray
-) -> bool:
-    """Test on a few rows that a value does not depend on the others, as ``x - x.mean()`` does."""
-    if expression.bare_variable is not None:
-        return True
-    rows = np.flatnonzero(counted)
-    # Single rows show most dependence. Some functions, such as pd.qcut, need several.
-    # The extremes show a rare flag, such as x > x.mean() + 2 * x.std().
-    table: Any = value.numbers if value.labels is None else value.labels.codes[:, None]
-    values = table[rows, 0]
-    singles = rows[[0, len(rows) // 2, -1, values.argmin(), values.argmax()], None]
-    probes = [*singles, rows[: min(len(rows) // 2 + 1, 50)]]
-    return all(is_same_on(probe, expression, value, columns) for probe in probes)
-
-
-def is_same_on(
-    rows: np.ndarray, expression: Expression, value: Value, columns: Mapping[str, Column]
-) -> bool:
-    """Test that these rows keep their values when they are evaluated alone, in this order."""
-    few = {name: columns[name].take(rows) for name in expression.variables}
-    mark = None if value.labels is None else patsy.builtins.C(None)
-    try:
-        alone = evaluate_factor(expression, few, pd.RangeIndex(len(rows)), mark=mark)
-    except ValueError:
-        return True
-    if value.labels is not None and alone.labels is not None:
-        return list(map(level_key, value.labels[rows])) == list(map(level_key, alone.labels))
-    if value.numbers is None or alone.numbers is None:
-        return True
-    together = value.numbers[rows]
-    rounding = 1e-12 * np.abs(together).max(initial=0.0, where=np.isfinite(together))
-    return together.shape == alone.numbers.shape and np.allclose(
-        together, alone.numbers, rtol=1e-9, atol=rounding, equal_nan=True
-    )
-
-
 def learn_levels(value: Value, counted: np.ndarray) -> list:
     """Return the levels found in the `counted` rows, in the order that the user gave them."""
     assert value.labels is not None
     categories = value.labels.categories
     if value.levels is None and pd.api.types.is_bool_dtype(categories):
         return [False, True]
-    used = np.bincount(value.labels.codes[counted], minlength=len(categories)) > 0
+    codes = value.labels.codes[counted]
+    used = np.bincount(codes[codes >= 0], minlength=len(categories)) > 0
     found = categories[used].tolist()
     if value.levels is None:
         return found
@@ -155,22 +97,40 @@ def learn_levels(value: Value, counted: np.ndarray) -> list:
 
 @dataclass(frozen=True)
 class Factor:
-    """A factor after the fit: its `levels`, or None for numbers."""
+    """A factor after the fit: its `levels`, or None for numbers and for a part of a grouping."""
 
     expression: Expression
     levels: tuple | None
     row_wise: bool
+    record: Record | None = None
+
+    def check_reusable(self) -> None:
+        """Refuse a term that cannot be computed for other rows as it was for the fitted ones."""
+        if not self.expression.variables:
+            raise ValueError(
+                f"The term {self.expression.name} uses no column of the data, so it is unknown for "
+                "new rows. Make it a column, and fit again."
+            )
+        if self.record is not None:
+            self.record.check(self.expression)
+
+    def warn_if_not_row_wise(self) -> None:
+        if not self.row_wise:
+            warn(
+                f"The term {self.expression.name} depends on other rows, and is computed afresh "
+                "from the new ones. Use center() or standardize(), which remember the fit, or make "
+                "the term a column."
+            )
 
     def code(self, columns: Mapping[str, Column], index: pd.Index) -> tuple[np.ndarray, Any]:
         """Code new rows as numbers or level codes, and flag those made missing (or None)."""
-        name = self.expression.name
-        if not self.expression.variables:
-            raise ValueError(
-                f"The term {name} uses no column of the data, so it is unknown for new rows. "
-                "Make it a column, and fit again."
-            )
-        mark = None if self.levels is None else patsy.builtins.C(None)
-        value = evaluate_factor(self.expression, columns, index, mark=mark)
+        self.check_reusable()
+        return self.code_result(self.expression.result(columns, index)[0], index)
+
+    def code_result(self, result: Result, index: pd.Index) -> tuple[np.ndarray, Any]:
+        """Do the same with what the term has given."""
+        name, mark = self.expression.name, None if self.levels is None else patsy.builtins.C(None)
+        value = as_value(self.expression, result, mark, index, None)
         missing = None
         if flags := value.not_finite():
             missing, infinite = flags
@@ -185,12 +145,18 @@ class Factor:
         return codes, missing
 
     def to_state(self) -> dict[str, Any]:
-        expression = self.expression.to_state()
-        return {"expression": expression, "levels": self.levels, "row_wise": self.row_wise}
+        return {
+            "expression": self.expression.to_state(),
+            "levels": self.levels,
+            "row_wise": self.row_wise,
+            "record": None if self.record is None else self.record.to_state(),
+        }
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Factor:
-        return cls(Expression.from_state(state["expression"]), state["levels"], state["row_wise"])
+        expression = Expression.from_state(state["expression"])
+        record = Record.from_state(state["record"]) if state.get("record") else None
+        return cls(expression, state["levels"], state["row_wise"], record)
 
 
 @dataclass(frozen=True)

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,21 +13,16 @@ import patsy
 from dlreg._exceptions import warn
 
 from .columns import Column, as_numeric, codes_in, level_key, refuse_unseen
+from .dependence import Record, is_row_wise
 from .design import FormulaDesign
 from .dropped import ZERO_WEIGHT, Dropped, Source
-from .expressions import Expression, Scope
-from .factors import (
-    Factor,
-    Value,
-    evaluate_column,
-    evaluate_factor,
-    is_row_wise,
-    is_same_on,
-    learn_levels,
-)
-from .group_input import absorbed_factors, array_name, label_variables, read_labels
-from .groups import GroupedTerm, Grouping, combine, evaluate_labels
+from .expressions import Expression, Result, Scope
+from .factors import Factor, Value, as_value, learn_levels
+from .group_input import GroupSources
+from .groups import GroupedTerm, Grouping, as_labels, combine
 from .messages import refuse_infinite
+from .misreadings import check_identifiers
+from .missing_inputs import any_lacking
 from .options import (
     complete_rows,
     frequencies,
@@ -39,16 +33,16 @@ from .options import (
     read_options,
     take_rows,
 )
+from .own_values import with_own_values
 from .rows import positions_of
 from .sample import Sample, observation_fields
 from .syntax import Formula, parse_all
 from .table import Table
+from .term_rows import Data, TermRows
 from .terms import INTERCEPT, Term, build_matrix, labels_of, plan_terms
 from .variables import describe_variables, variable_frame
 
-_READS_GAPS = re.compile(
-    r"\b(fillna|[bf]fill|interpolate|combine_first|nan_to_num|isnan|(is|not)(na|null))\s*\("
-)
+Gaps = dict[Source, Any]
 
 
 def sample_from_formula(
@@ -64,160 +58,211 @@ def sample_from_formula(
     absorb: Any = None,
 ) -> Sample:
     """Select, validate and code the rows of `data`, with one mask for all formulas and options."""
+    # 1. Read what the formulas and options name, in the selected rows.
     given = given_options(row_options, missing)
     parsed = parse_all(formula, main, formulas)
     table = Table.read(data, "data", private=True).subset(subset)
-    if not len(table.index):
+    selected = len(table.index)
+    if not selected:
         raise no_rows("the data is empty" if subset is None else "subset selects none")
     scope = Scope(table, eval_env)
-    response_name = str(parsed[main].response)
-    response, response_mark = scope.parse(response_name)
-    if response_mark is not None:
-        raise ValueError(f"The response {response_name} must be a count, not a factor.")
-    names = dict.fromkeys(name for f in parsed.values() for name in f.factors)
-    expressions = {name: scope.parse(name) for name in names}
-    groups = _Groups.read(parsed, absorb, scope)
+    response = str(parsed[main].response)
+    names = list(dict.fromkeys(name for f in parsed.values() for name in f.factors))
+    expressions = {name: scope.parse(name) for name in (response, *names)}
+    if expressions[response][1] is not None:
+        raise ValueError(f"The response {response} must be a count, not a factor.")
+    groups = GroupSources.read(parsed, absorb, scope)
     options = read_options(given, table)
 
-    # Rows with a missing input go before any expression sees them.
-    gaps = {Source(name, f"Column {name!r}"): c.missing for name, c in scope.columns.items()}
-    gaps |= {Source(n, f"The label in {n!r}"): c.missing for n, c in groups.arrays.items()}
+    # 2. Drop the rows that lack an input.
+    gaps: Gaps = {Source(n, f"The label in {n!r}"): c.missing for n, c in groups.arrays.items()}
     gaps |= option_gaps(options, given)
+    every = {name: expression for name, (expression, _) in expressions.items()} | groups.expressions
+    terms, gaps = _examine(every, scope, gaps)
     rows = complete_rows(gaps, missing, table.index)
     dropped = Dropped().with_missing(gaps)
-    for expression in (response, *(expression for expression, _ in expressions.values())):
-        _warn_of_idle_filling(expression, scope.columns)
+    terms = {name: term.keep(rows) for name, term in terms.items()}
+    complete = Data(scope.columns, table.index).take(rows)
     table, options = table.keep(rows), take_rows(options, rows)
-    columns = {name: column.take(rows) for name, column in scope.columns.items()}
-    index = table.index
-    weights = frequencies(options, given, index)
-    y = _response(response, columns, index, weights)
-    if rows is not None and response.bare_variable is None:
-        _warn_of_gaps(response_name, response, Value(y[:, None]), columns, len(index))
+    arrays = {name: column.take(rows) for name, column in groups.arrays.items()}
 
-    groupings, codes = groups.code(columns, rows, index, weights)
-    undefined = {
-        Source(response_name, "The response"): np.isnan(y),
-        **{Source(name, f"The grouping {name}"): c < 0 for name, c in codes.items()},
+    # 3. Compute the terms, and drop the rows in which one is undefined.
+    weights = frequencies(options, given, table.index)
+    results = {n: terms[n].result(complete, weights)[0] for n in (response, *groups.expressions)}
+    y = _response(results[response], response, table.index)
+    coded_groups = {
+        name: _code_grouping(name, [as_labels(results[part], name) for part in parts])
+        for name, parts in groups.parts.items()
+    } | {name: _code_grouping(name, [column]) for name, column in arrays.items()}
+    gaps = {Source(response, "The response"): np.isnan(y)}
+    gaps |= {Source(n, f"The grouping {n}"): codes < 0 for n, (codes, _) in coded_groups.items()}
+    marks = {
+        name: mark and mark.evaluate(complete.columns, table.index, weights)
+        for name, (_, mark) in expressions.items()
     }
-    values, kept, later = _evaluate(expressions, columns, index, weights, undefined, missing)
-    dropped = dropped.with_missing(later)
+    covariates = {name: terms[name] for name in names}
+    found, values, kept, gaps = _evaluate(covariates, marks, complete, weights, gaps, missing)
+    dropped = dropped.with_missing(gaps)
     counted = kept & (weights > 0)
-    levels = {name: learn_levels(v, counted) for name, v in values.items() if v.labels is not None}
-    factors, coded = {}, {}
-    for name, value in values.items():
-        expression, keys = expressions[name][0], None
-        if value.labels is not None:
-            keys = tuple(map(level_key, levels[name]))
-            coded[name] = codes_in(value.labels, keys)
-            refuse_unseen(counted & (coded[name] < 0), value.labels, keys, repr(name), index)
-            kept &= coded[name] >= 0
-        elif value.numbers is not None:
-            coded[name] = value.numbers
-        row_wise = is_row_wise(expression, value, columns, counted)
-        if not row_wise and (weights != 1).any():
+
+    # 4. Learn how to code them.
+    factors, has_frequencies = {}, "freq_weights" in options and (weights != 1).any()
+    for name, result in (results | found).items():
+        factors[name] = _factor(terms[name], result, complete, counted)
+        if factors[name].row_wise:
+            continue
+        terms[name].warn_of_compared_gaps(complete)
+        if len(table.index) < len(table.full_index):
+            terms[name].warn_of_rows_left_out(result, complete)
+        if name in names and has_frequencies:
             warn(
                 f"The term {name} depends on other rows, and ignores freq_weights. "
                 "Use center() or standardize(), which take them into account."
             )
-        if not row_wise and rows is not None:
-            _warn_of_gaps(name, expression, value, columns, len(index))
-        factors[name] = Factor(expression, keys, row_wise)
-
+    levels = {name: learn_levels(v, counted) for name, v in values.items() if v.labels is not None}
+    coded = {name: value.numbers for name, value in values.items() if value.numbers is not None}
+    covariate_factors = {name: factors[name] for name in names}
+    for name, value in values.items():
+        if value.labels is not None:
+            keys = tuple(map(level_key, levels[name]))
+            coded[name] = codes_in(value.labels, keys)
+            refuse_unseen(counted & (coded[name] < 0), value.labels, keys, repr(name), table.index)
+            kept &= coded[name] >= 0
+            covariate_factors[name] = replace(factors[name], levels=keys)
     layout, grouped_terms = _plan(parsed, groups, values, levels)
     uses = {p: list(layout[p]) for p in parsed}
     for term in grouped_terms:
         uses[term.parameter] += layout[term.key]
-    variables = describe_variables(columns, counted, factors, uses)
+    variables = describe_variables(complete.columns, counted, covariate_factors, uses)
     design = FormulaDesign(
         {p: labels_of(layout[p]) for p in parsed},
         option_sources(given),
         {p: f.right_side for p, f in parsed.items()},
         layout,
-        factors,
+        covariate_factors,
         variables,
-        groupings=groupings,
+        groupings={
+            name: _grouping(name, labels, [factors[part] for part in groups.parts.get(name, ())])
+            for name, (_, labels) in coded_groups.items()
+        },
         grouped_terms=grouped_terms,
         has_sampling_weights="prob_weights" in given,
-        dropped=dropped.with_reason(
-            ZERO_WEIGHT, len(scope.table.index) - dropped.total - int(kept.sum())
-        ),
+        dropped=dropped.with_reason(ZERO_WEIGHT, selected - dropped.total - int(kept.sum())),
     )
+
+    # 5. Build the matrices of the rows that remain.
     rows = positions_of(kept)
     table, coded = table.keep(rows), take_rows(coded, rows)
     y = y if rows is None else y[rows]
+    name = terms[response].expression.bare_variable or response
+    columns = {n: _tidy(complete.columns[n].take(rows)) for n in variables}
     return Sample(
-        **observation_fields(
-            response.bare_variable or response_name, y, take_rows(options, rows), given, table
-        ),
-        matrices={p: build_matrix(terms, coded, len(y)) for p, terms in layout.items()},
+        **observation_fields(name, y, take_rows(options, rows), given, table),
+        matrices={key: build_matrix(block, coded, len(y)) for key, block in layout.items()},
         design=design,
-        frame=variable_frame({n: _tidy(columns[n].take(rows)) for n in variables}, table.index),
+        frame=variable_frame(columns, table.index),
         formula=formula,
-        codes=take_rows(codes, rows),
+        codes=take_rows({name: codes for name, (codes, _) in coded_groups.items()}, rows),
     ).with_checked_groups()
 
 
-@dataclass
-class _Groups:
-    """The groupings of a model by name: the `parts` of those in the data, and other `arrays`.
+def _examine(
+    expressions: Mapping[str, Expression], scope: Scope, other_gaps: Gaps
+) -> tuple[dict[str, TermRows], Gaps]:
+    """Find what each term is computed from, and join the rows that it lacks to the other gaps."""
+    table, n = scope.table, len(scope.table.index)
+    selected = Data(scope.columns, table.index)
+    masks = [*other_gaps.values(), *(column.missing for column in scope.columns.values())]
+    is_partial = table.positions is not None or any(m is not None and m.any() for m in masks)
+    terms = {}
+    for name, expression in expressions.items():
+        expression = with_own_values(expression, scope.columns, table.index)
+        needs_whole = is_partial and not expression.is_elementwise
+        columns = scope.whole_columns(expression) if needs_whole else None
+        whole = None if columns is None else Data(columns, table.full_index)
+        terms[name] = TermRows.of(expression, selected, whole, table.positions, learn=True)
 
-    `names` finds a grouping by its factors as written.
-    """
+    gaps: Gaps = {}
+    for term in terms.values():
+        for name, gap in term.lacking.items():
+            source = Source(name, f"Column {name!r}")
+            gaps[source] = gap | gaps.get(source, False)
+    if any(term.whole is not None and term.lacking for term in terms.values()):
+        # A row goes in any case if it lacks an option, or if some term has no value there.
+        lost = any_lacking({s.subject: g for s, g in other_gaps.items() if g is not None}, n)
+        for term in terms.values():
+            lost |= any_lacking(term.lacking, n) if term.whole is None else ~term.valued
+        for term in terms.values():
+            term.warn_of_lost_values(~lost)
+    return terms, gaps | other_gaps
 
-    parts: dict[str, tuple[Expression, ...]]
-    arrays: dict[str, Column]
-    names: dict[tuple[str, ...], str]
-    absorbed: list[str]
 
-    @classmethod
-    def read(cls, parsed: Mapping[str, Formula], absorb: Any, scope: Scope) -> _Groups:
-        groups, table = cls({}, {}, {}, []), scope.table
-        for formula in parsed.values():
-            for term in formula.random:
-                groups._add(term.grouping, scope)
-        entries = [
-            (v, absorbed_factors(v, table)) for v in label_variables(absorb, table, "absorb")
-        ]
-        for _, found in entries:
-            for factors in found or ():
-                groups._add(factors, scope)
-        for value, found in entries:
-            if found is None:
-                name = array_name(value, "absorb", [*groups.parts, *groups.arrays])
-                groups.arrays[name] = read_labels(value, table, "absorb")
-            groups.absorbed += [name] if found is None else [groups.names[f] for f in found]
-        return groups
+def _response(result: Result, name: str, index: pd.Index) -> np.ndarray:
+    what = f"The response {name!r}"
+    if isinstance(result, np.ndarray):
+        raise ValueError(f"{what} must be one column, but has {result.shape[1]}.")
+    return as_numeric(result, what, index).floats()
 
-    def _add(self, factors: tuple[str, ...], scope: Scope) -> None:
-        parts = tuple(scope.parse(factor)[0] for factor in factors)
-        name = self.names[factors] = ":".join(part.bare_variable or part.name for part in parts)
-        self.parts[name] = parts
 
-    def code(
-        self,
-        columns: Mapping[str, Column],
-        rows: np.ndarray | None,
-        index: pd.Index,
-        weights: np.ndarray,
-    ) -> tuple[dict[str, Grouping], dict[str, np.ndarray]]:
-        labels = {
-            name: [evaluate_labels(part, columns, index, weights) for part in parts]
-            for name, parts in self.parts.items()
-        }
-        labels |= {name: [column.take(rows)] for name, column in self.arrays.items()}
-        groupings, codes = {}, {}
-        for name, found in labels.items():
-            parts = self.parts.get(name, ())
-            variables = tuple(dict.fromkeys(v for part in parts for v in part.variables))
-            codes[name], levels = combine(found)
-            groupings[name] = Grouping(name, variables, levels, parts)
-        return groupings, codes
+def _code_grouping(name: str, labels: list[Column]) -> tuple[np.ndarray, pd.Index]:
+    for column in labels:
+        check_identifiers(column, f"The grouping {name!r}")
+    return combine(labels)
+
+
+def _grouping(name: str, levels: pd.Index, parts: list[Factor]) -> Grouping:
+    variables = dict.fromkeys(v for part in parts for v in part.expression.variables)
+    return Grouping(name, tuple(variables), levels, tuple(parts))
+
+
+def _evaluate(
+    terms: Mapping[str, TermRows],
+    marks: Mapping[str, Any],
+    data: Data,
+    weights: np.ndarray,
+    undefined: Gaps,
+    missing: str,
+) -> tuple[dict[str, Result], dict[str, Value], np.ndarray, Gaps]:
+    """Evaluate every factor, flag the rows for which all are finite, and name the gaps."""
+    results: dict[str, Result] = {}
+    values: dict[str, Value] = {}
+    kept = np.ones(len(data.index), dtype=bool)
+    while True:
+        counted = kept & (weights > 0)
+        for name, term in terms.items():
+            if name not in values or term.expression.transforms:
+                learning = weights * kept
+                results[name], mark = term.result(data, learning)
+                mark = marks[name] or mark
+                values[name] = as_value(term.expression, results[name], mark, data.index, learning)
+        flags = {name: bad for name, v in values.items() if (bad := v.not_finite())}
+        gaps = {Source(name, f"The term {name}"): gap for name, (gap, _) in flags.items()}
+        found = {source: gap & counted for source, gap in gaps.items()}
+        complete_rows({s: gap & kept for s, gap in undefined.items()} | found, missing, data.index)
+        for gap in (*undefined.values(), *gaps.values()):
+            kept &= ~gap
+        if not (kept & counted).any():
+            raise no_rows("the formula is undefined in every row of positive weight")
+        # Transforms learn again, without the rows that the formula made missing.
+        if not (counted & ~kept).any():
+            break
+    for name, (_, infinite) in flags.items():
+        refuse_infinite(infinite & counted, data.index, f"The term {name}")
+        kept &= ~infinite
+    return results, values, kept, undefined | gaps
+
+
+def _factor(term: TermRows, result: Result, data: Data, counted: np.ndarray) -> Factor:
+    """Find what a term depends on beside its own row. Its levels are yet to be added."""
+    expression, columns, index = term.expression, data.columns, data.index
+    if term.is_ordered or not is_row_wise(expression, result, columns, index, counted):
+        return Factor(expression, None, row_wise=False)
+    return Factor(expression, None, True, Record.of(expression, columns, index, counted))
 
 
 def _plan(
     parsed: Mapping[str, Formula],
-    groups: _Groups,
+    groups: GroupSources,
     values: Mapping[str, Value],
     levels: Mapping[str, list],
 ) -> tuple[dict[str, list[Term]], tuple[GroupedTerm, ...]]:
@@ -245,75 +290,6 @@ def _plan(
         grouped.append(GroupedTerm.of(main, main, group, INTERCEPT.labels(), False))
         layout[grouped[-1].key] = [INTERCEPT]
     return layout, tuple(grouped)
-
-
-def _warn_of_idle_filling(expression: Expression, columns: Mapping[str, Column]) -> None:
-    """Warn if a term is meant to handle missing values, which it never sees."""
-    gaps = [name for name in expression.variables if columns[name].missing is not None]
-    if gaps and _READS_GAPS.search(expression.name):
-        warn(
-            f"The rows in which {gaps[0]!r} is missing are dropped before {expression.name} is "
-            "computed. To keep them, make that term a column of the data first."
-        )
-
-
-def _warn_of_gaps(
-    name: str, expression: Expression, value: Value, columns: Mapping[str, Column], count: int
-) -> None:
-    """Warn if a lag, or the like, was computed after incomplete rows had been dropped."""
-    if not is_same_on(np.arange(count)[::-1], expression, value, columns):
-        warn(
-            f"The term {name} depends on the order of the rows, and skips over those that were "
-            "dropped for a missing value. Make it a column of the data first."
-        )
-
-
-def _response(
-    expression: Expression, columns: Mapping[str, Column], index: pd.Index, weights: np.ndarray
-) -> np.ndarray:
-    what = f"The response {expression.name!r}"
-    column, _ = evaluate_column(expression, columns, index, weights)
-    if isinstance(column, np.ndarray):
-        raise ValueError(f"{what} must be one column, but has {column.shape[1]}.")
-    return as_numeric(column, what, index).floats()
-
-
-def _evaluate(
-    expressions: Mapping[str, tuple[Expression, Expression | None]],
-    columns: Mapping[str, Column],
-    index: pd.Index,
-    weights: np.ndarray,
-    undefined: Mapping[Source, np.ndarray],
-    missing: str,
-) -> tuple[dict[str, Value], np.ndarray, dict[Source, np.ndarray]]:
-    """Evaluate every factor, flag the rows for which all are finite, and name the gaps."""
-    marks = {
-        name: mark and mark.evaluate(columns, index, weights)
-        for name, (_, mark) in expressions.items()
-    }
-    values: dict[str, Value] = {}
-    kept = np.ones(len(index), dtype=bool)
-    while True:
-        counted = kept & (weights > 0)
-        for name, (expression, _) in expressions.items():
-            if name not in values or expression.transforms:
-                learning = weights * kept if expression.transforms else weights
-                values[name] = evaluate_factor(expression, columns, index, learning, marks[name])
-        flags = {name: bad for name, v in values.items() if (bad := v.not_finite())}
-        gaps = {Source(name, f"The term {name}"): gap for name, (gap, _) in flags.items()}
-        found = {source: gap & counted for source, gap in gaps.items()}
-        complete_rows({s: gap & kept for s, gap in undefined.items()} | found, missing, index)
-        for gap in (*undefined.values(), *gaps.values()):
-            kept &= ~gap
-        if not (kept & counted).any():
-            raise no_rows("the formula is undefined in every row of positive weight")
-        # Transforms learn again, without the rows that the formula made missing.
-        if not (counted & ~kept).any():
-            break
-    for name, (_, infinite) in flags.items():
-        refuse_infinite(infinite & counted, index, f"The term {name}")
-        kept &= ~infinite
-    return values, kept, {**undefined, **gaps}
 
 
 def _tidy(column: Column) -> Column:

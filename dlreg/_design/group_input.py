@@ -1,15 +1,17 @@
-"""Reads the labels that ``absorb=`` and ``groups=`` give."""
+"""Finds the labels of each grouping: in the formulas, in ``absorb=`` and in ``groups=``."""
 
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import pandas as pd
 
 from .columns import Column, read_column
+from .expressions import Expression, Scope
 from .messages import listing
-from .syntax import parse
+from .syntax import Formula, parse
 from .table import Table, as_array, from_polars, is_polars
 
 
@@ -52,7 +54,40 @@ def array_name(value: Any, default: str, taken: Collection[str]) -> str:
     return name
 
 
-def absorbed_factors(value: Any, table: Table) -> list[tuple[str, ...]] | None:
+@dataclass
+class GroupSources:
+    """The groupings of a formula model by name: the `parts` of those in the data, and `arrays`.
+
+    `expressions` has each part by its code, and `names` finds a grouping by its parts.
+    """
+
+    parts: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    arrays: dict[str, Column] = field(default_factory=dict)
+    expressions: dict[str, Expression] = field(default_factory=dict)
+    names: dict[tuple[str, ...], str] = field(default_factory=dict)
+    absorbed: list[str] = field(default_factory=list)
+
+    @classmethod
+    def read(cls, parsed: Mapping[str, Formula], absorb: Any, scope: Scope) -> GroupSources:
+        groups, table = cls(), scope.table
+        entries = [
+            (v, _absorbed_factors(v, table)) for v in label_variables(absorb, table, "absorb")
+        ]
+        random = [term.grouping for formula in parsed.values() for term in formula.random]
+        for parts in (*random, *(parts for _, found in entries for parts in found or ())):
+            expressions = {part: scope.parse(part)[0] for part in parts}
+            name = ":".join(e.bare_variable or e.name for e in expressions.values())
+            groups.names[parts], groups.parts[name] = name, parts
+            groups.expressions |= expressions
+        for value, found in entries:
+            if found is None:
+                name = array_name(value, "absorb", [*groups.parts, *groups.arrays])
+                groups.arrays[name] = read_labels(value, table, "absorb")
+            groups.absorbed += [name] if found is None else [groups.names[f] for f in found]
+        return groups
+
+
+def _absorbed_factors(value: Any, table: Table) -> list[tuple[str, ...]] | None:
     """Give the factors of each grouping that an entry of ``absorb`` names, or None for labels."""
     name = getattr(value, "name", None)
     if isinstance(value, pd.Series) and isinstance(name, str) and table.has(name):

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from .columns import Column
-from .expressions import Expression
-from .factors import evaluate_column
+from .expressions import Result
+from .factors import Factor
 
 UNSEEN = -1
 
@@ -20,14 +20,14 @@ UNSEEN = -1
 class Grouping:
     """A factor whose levels have random or absorbed effects. Rows hold codes into `levels`.
 
-    `parts` are the expressions whose combinations are the levels, and `variables` the columns
+    `parts` are the factors whose combinations are the levels, and `variables` the columns
     that they read. Labels that were given as an array have neither.
     """
 
     name: str
     variables: tuple[str, ...]
     levels: pd.Index
-    parts: tuple[Expression, ...] = ()
+    parts: tuple[Factor, ...] = ()
 
     def codes_of(self, labels: Sequence[Column]) -> np.ndarray:
         """Code new rows from the labels of each part. An unknown or missing label is `UNSEEN`."""
@@ -52,7 +52,7 @@ class Grouping:
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Grouping:
-        parts = tuple(Expression.from_state(part) for part in state["parts"])
+        parts = tuple(Factor.from_state(part) for part in state["parts"])
         return cls(state["name"], tuple(state["variables"]), state["levels"], parts)
 
 
@@ -94,17 +94,11 @@ class GroupedTerm:
         return cls(state["parameter"], state["group"], state["key"], columns, state["is_random"])
 
 
-def evaluate_labels(
-    part: Expression,
-    columns: Mapping[str, Column],
-    index: pd.Index,
-    weights: np.ndarray | None = None,
-) -> Column:
-    """Evaluate one part of a grouping."""
-    column, _ = evaluate_column(part, columns, index, weights)
-    if isinstance(column, np.ndarray):
-        raise ValueError(f"The grouping {part.name} must have one column.")
-    return column
+def as_labels(result: Result, grouping: str) -> Column:
+    """Take what a part of a grouping gave as its labels."""
+    if isinstance(result, np.ndarray):
+        raise ValueError(f"The grouping {grouping!r} must have one column.")
+    return result
 
 
 def combine(labels: Sequence[Column]) -> tuple[np.ndarray, pd.Index]:

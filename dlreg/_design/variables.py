@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from .columns import (
     codes_in,
     level_key,
     level_name,
+    read_column,
     refuse_unseen,
 )
 from .factors import Factor, Value, learn_levels
@@ -58,7 +59,7 @@ class Variable:
         return f"{self.name}[T.{level_name(level)}]"
 
     def conform(self, column: Column, index: pd.Index) -> Column:
-        """Give complete new rows the type that the variable had at the fit."""
+        """Give new rows the type that the variable had at the fit."""
         what = f"Column {self.name!r}"
         if self.kind in NUMERIC_KINDS:
             return self._conform_numbers(as_numeric(column, what, index))
@@ -67,9 +68,20 @@ class Variable:
             codes = codes_in(labels, self.categories)
             refuse_unseen(codes == -2, labels, self.categories, what, index)
             coded = pd.Categorical.from_codes(codes, list(self.categories), ordered=self.ordered)
-            return Column(coded, "category")
-        if self.kind == "text" and column.kind == "category":
-            return Column(column.values, "text")
+            return replace(column, values=coded, kind="category")
+        if self.kind == "text" and column.kind != "text":
+            # Codes that were text at the fit may come as numbers, and 1 == "1" is False.
+            labels = column.categorical()
+            names = [_as_text(label) for label in labels.categories.tolist()]
+            return read_column(np.array([*names, None], dtype=object)[labels.codes], what)
+        if self.kind == "date" and column.kind == "text":
+            try:
+                dates = pd.to_datetime(np.asarray(column.values, dtype=object), format="ISO8601")
+            except ValueError:
+                raise ValueError(
+                    f"{what} held dates or durations at the fit, but holds text now. Convert it."
+                ) from None
+            return read_column(dates, what)
         return column
 
     def to_state(self) -> dict[str, Any]:
@@ -98,13 +110,18 @@ class Variable:
     def _conform_numbers(self, column: Column) -> Column:
         if column.kind == self.kind:
             return column
-        values = column.floats()
-        if self.kind == "boolean" and np.isin(values, (0, 1)).all():
-            return Column(values == 1, "boolean")
-        whole = (np.floor(values) == values) & (np.abs(values) < EXACT_INTEGERS)
+        values, missing = column.floats(), column.missing
+        present = values if missing is None else np.where(missing, 0.0, values)
+        if self.kind == "boolean" and np.isin(present, (0, 1)).all():
+            return Column(present == 1, "boolean", missing)
+        whole = (np.floor(present) == present) & (np.abs(present) < EXACT_INTEGERS)
         if self.kind == "integer" and whole.all():
-            return Column(values.astype(np.int64), "integer")
-        return Column(values, "number")
+            return Column(present.astype(np.int64), "integer", missing)
+        return Column(values, "number", missing)
+
+
+def _as_text(label: Any) -> str:
+    return str(int(label) if isinstance(label, float) and label.is_integer() else label)
 
 
 def describe_variables(

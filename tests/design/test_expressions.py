@@ -112,9 +112,3 @@ def test_a_logical_or_works_inside_i(df):
 def test_an_r_function_is_sent_to_numpy_only_if_it_means_the_same(df, term, hint):
     with pytest.raises(ValueError, match=hint):
         build(f"y ~ {term}", df, eval_env=-1)
-
-
-def test_a_term_that_fills_gaps_is_told_that_it_sees_none(df):
-    with pytest.warns(UserWarning, match="dropped before x.fillna"):
-        sample = build("y ~ x.fillna(0)", df.assign(x=df.x.mask(np.arange(len(df)) == 2)))
-    assert len(sample.y) == len(df) - 1

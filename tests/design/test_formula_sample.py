@@ -77,13 +77,6 @@ def test_a_lag_loses_one_row(df):
     assert_array_equal(build("y ~ x.shift(1)", df).matrices["p"][:, 1], df.x[:-1])
 
 
-@pytest.mark.parametrize("formula", ["y ~ x.shift(1)", "y ~ C(plant.shift(1))", "y.cumsum() ~ x"])
-@pytest.mark.parametrize("column", ["y", "t"])
-def test_a_lag_over_a_dropped_row_warns(df, formula, column):
-    with pytest.warns(UserWarning, match="skips over"):
-        build(formula, df.assign(**{column: df[column].drop(4)}), exposure="t")
-
-
 @pytest.mark.filterwarnings("error")
 def test_terms_that_ignore_the_order_allow_dropped_rows(df):
     sample = build("I(y - y.min()) ~ I(x - x.mean())", df.assign(x=df.x.drop(4)))
