@@ -24,12 +24,14 @@ class Dropped:
     """How many of the selected rows were dropped. Those outside `subset` do not count.
 
     `incomplete` rows had a missing value, and `missing` counts them by column, option or term,
-    so a row may count in several. `reasons` counts the other rows, each once.
+    so a row may count in several. `reasons` counts the other rows, each once. `levels` counts the
+    levels of groupings that `Sample.without` removed with their rows.
     """
 
     incomplete: int = 0
     missing: dict[str, int] = field(default_factory=dict)
     reasons: dict[str, int] = field(default_factory=dict)
+    levels: int = 0
 
     @property
     def total(self) -> int:
@@ -67,8 +69,13 @@ class Dropped:
         ]
 
     def to_state(self) -> dict[str, Any]:
-        return {"incomplete": self.incomplete, "missing": self.missing, "reasons": self.reasons}
+        return {
+            "incomplete": self.incomplete,
+            "missing": self.missing,
+            "reasons": self.reasons,
+            "levels": self.levels,
+        }
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Dropped:
-        return cls(state["incomplete"], state["missing"], state["reasons"])
+        return cls(state["incomplete"], state["missing"], state["reasons"], state.get("levels", 0))

@@ -89,7 +89,12 @@ class Sample:
         """
         if not (self.counted & ~mask).any():
             raise no_rows(f"every row is dropped for {reason}")
-        return self._without(mask, reason).with_checked_groups()
+        sample = self._without(mask, reason).with_checked_groups()
+        before, after = (
+            sum(len(g.levels) for g in s.design.groupings.values()) for s in (self, sample)
+        )
+        dropped = replace(sample.dropped, levels=self.dropped.levels + before - after)
+        return replace(sample, design=replace(sample.design, dropped=dropped))
 
     def _without(self, mask: np.ndarray, reason: str) -> Sample:
         if not mask.any():

@@ -192,6 +192,7 @@ def test_without(panel):
     assert_array_equal(left.align("x", "x"), rest.x)
     assert_array_equal(left.matrices[left.design.grouped_terms[0].key][:, 1], rest.x)
     assert left.dropped.sentences() == ["4 rows were dropped for only zeros."]
+    assert round_trip(left).dropped.levels == 1
 
 
 @pytest.mark.parametrize("option", ["freq_weights", "prob_weights"])
