@@ -113,7 +113,7 @@ def case_of(seed, rows):
     elif option == "upper" and "ended" not in frame:
         last = int(max(frame.y.quantile(0.95), 4))
         frame, keywords["truncation_upper"] = frame[frame.y < last], last
-    elif option == "exposure" and family != "DL":
+    elif option == "exposure" and not getattr(dlreg, family).family.refuses_exposure:
         frame, keywords["exposure"] = frame.assign(t=rng.uniform(0.5, 2, len(frame))), "t"
     else:
         option = "plain"

@@ -12,17 +12,28 @@ from dlreg._likelihood.evaluation import log_likelihood
 from dlreg._likelihood.problem import Problem
 from dlreg._numerics.jets import Array
 from dlreg._optimize import integer_end, joint_range
+from dlreg._optimize.advice import Search, alternative, higher_limit
 from dlreg._optimize.diagnosis import Diagnosis
 from dlreg._optimize.local import Maximizer
+from dlreg._optimize.separation import moved_rows
 from dlreg._optimize.tolerances import TOL
 from dlreg._optimize.wording import Boundary, describe
 from dlreg.families._family import Limit
 
 
 def estimate_from(
-    problem: Problem, maximizer: Maximizer, diagnosis: Diagnosis, modes: Sequence[float]
+    problem: Problem,
+    maximizer: Maximizer,
+    diagnosis: Diagnosis,
+    modes: Sequence[float],
+    search: Search,
+    checks_limits: bool = False,
 ) -> Estimate:
-    """Express a diagnosis in coefficients. `modes` are the values of the other local maxima."""
+    """Express a diagnosis in coefficients.
+
+    `modes` are the values of the other local maxima. `search` fits any model that is advised.
+    With `checks_limits` it also fits the family's known limits, which the estimate must not trail.
+    """
     optimum, coordinates = diagnosis.optimum, maximizer.coordinates
     params, jacobian = coordinates.coefficients(optimum.point)
     none = np.zeros(len(params), dtype=bool)
@@ -38,16 +49,21 @@ def estimate_from(
         none,
         jacobian @ diagnosis.flat,
     )
-    is_regular = True
+    boundary = Boundary(converged=estimate.converged)
     if diagnosis.paths or diagnosis.flat.size or maximizer.structure.family.has_joint_range:
         estimate, boundary = _at_boundary(problem, maximizer, diagnosis, estimate)
-        estimate = replace(estimate, boundary=describe(boundary, problem))
-        is_regular = boundary.is_regular
+        boundary = _with_advice(problem, maximizer, diagnosis, boundary, estimate.llf, search)
+    if checks_limits and (higher := higher_limit(problem, estimate.llf, search)) is not None:
+        shortfall = boundary.shortfall and higher.gain
+        boundary = replace(boundary, converged=False, higher_limit=higher, shortfall=shortfall)
     factor = estimate.cov_factor
-    if not (is_regular and diagnosis.is_concave):
+    if not (boundary.is_regular and diagnosis.is_concave):
         factor = np.full_like(factor, np.nan)
     estimate = replace(
         estimate,
+        converged=boundary.converged,
+        boundary=describe(boundary, problem),
+        power_tail=boundary.limit is not None and boundary.limit.power_tail,
         modes=_distinct(estimate.llf, modes),
         cov_factor=factor,
         runaway=estimate.unbounded | np.isnan(factor).any(),
@@ -80,7 +96,7 @@ def _at_boundary(
     else:
         # Toward a limit whose support ends at a parameter, a free optimisation can get onto a
         # ridge so narrow that no profile can be traced from there.
-        ends = _far_ends(maximizer, diagnosis)
+        ends = _far_ends(maximizer, diagnosis, only_flat=True)
         limit, unbounded = _known_limit(problem, ends), flat
         if limit is None or limit.regular:
             limit, ends = None, {}
@@ -100,7 +116,7 @@ def _at_boundary(
         unidentified=tuple(diagnosis.unidentified),
         moves_predictions=bool(ridges),
         flat=tuple(label for label, x in zip(problem.all_labels, flat, strict=True) if x),
-        separated=_separated(maximizer, diagnosis),
+        moved=moved_rows(maximizer, diagnosis),
         on_joint_edge=joint_range.is_on_edge(maximizer.objective, optimum.point),
         converged=bool(converged),
         shortfall=max(diagnosis.shortfall, TOL.reached) if diagnosis.paths else None,
@@ -108,12 +124,41 @@ def _at_boundary(
     estimate = replace(
         estimate,
         llf=llf,
-        converged=boundary.converged,
         unbounded=unbounded,
         open_directions=np.column_stack([directions, *ridges]),
-        power_tail=limit is not None and limit.power_tail,
     )
     return estimate, boundary
+
+
+def _with_advice(
+    problem: Problem,
+    maximizer: Maximizer,
+    diagnosis: Diagnosis,
+    boundary: Boundary,
+    llf: float,
+    search: Search,
+) -> Boundary:
+    """Fit the models that the message would name, and correct the record by what they show."""
+    limit, structure = boundary.limit, problem.structure
+    # A user cannot give a shape an offset. This is a refit, whose message no one reads.
+    if problem.observations.offsets.keys() - {structure.main}:
+        return boundary
+    if boundary.on_joint_edge:
+        others = (alternative(problem, model, llf, search) for model in joint_range.ALTERNATIVES)
+        return replace(boundary, alternatives=tuple(other for other in others if other))
+    if limit is None or limit.instead is None or boundary.partial or boundary.unidentified:
+        return boundary
+    other = alternative(problem, limit.instead, llf, search, limit.moves_zeros)
+    if other is None:
+        return boundary
+    boundary = replace(boundary, alternatives=(other,))
+    if not other.is_as_good:
+        # A shape that a sharp edge pins far out has no profile to follow, but belongs to the path.
+        ends = {**_far_ends(maximizer, diagnosis, only_flat=False), **boundary.ends}
+        if (further := _known_limit(problem, ends)) is not None and further.instead is None:
+            ends = {name: ends[name] for name in [*boundary.ends, *further.path]}
+            return replace(boundary, ends=ends, limit=further, alternatives=())
+    return boundary
 
 
 def _laws_differ(maximizer: Maximizer, *points: Array) -> bool:
@@ -122,17 +167,6 @@ def _laws_differ(maximizer: Maximizer, *points: Array) -> bool:
     laws = (next(maximizer.objective.row_likelihood(point).laws(point))[2] for point in points)
     first, second = (np.exp(law.log_survival(counts[:, None])) for law in laws)
     return bool((np.abs(first - second) > TOL.different_survival).any())
-
-
-def _separated(maximizer: Maximizer, diagnosis: Diagnosis) -> str | None:
-    """Name the first parameter in which a flat direction moves some rows against others."""
-    for name, where in maximizer.coordinates.slices.items():
-        flat = diagnosis.flat[where]
-        slopes = flat[int(maximizer.bases[name].has_constant) :]
-        has_slopes = len(flat) > 1 and np.linalg.norm(slopes) > TOL.block_loading
-        if has_slopes and name not in diagnosis.paths:
-            return name
-    return None
 
 
 def _diverging(
@@ -174,8 +208,8 @@ def _diverging(
     return diverging, {name: ends[name] for name in [*diagnosis.paths, *ends]}
 
 
-def _far_ends(maximizer: Maximizer, diagnosis: Diagnosis) -> dict[str, float]:
-    """Give the limits of the shapes that are far out along flat directions."""
+def _far_ends(maximizer: Maximizer, diagnosis: Diagnosis, only_flat: bool) -> dict[str, float]:
+    """Give the limits of the shapes that are far out, or only of those along flat directions."""
     ends = {}
     # The outermost shape comes first, because it is the one that the message says to hold.
     for parameter in reversed(maximizer.structure.parameters):
@@ -183,7 +217,7 @@ def _far_ends(maximizer: Maximizer, diagnosis: Diagnosis) -> dict[str, float]:
             index = maximizer.coordinates.levels[parameter.name]
             position = diagnosis.optimum.point[index]
             is_flat = np.linalg.norm(diagnosis.flat[index]) > TOL.level_loading
-            if abs(position) > TOL.far and is_flat:
+            if abs(position) > TOL.far and (is_flat or not only_flat):
                 ends[parameter.name] = float(parameter.to_natural(np.copysign(np.inf, position)))
     return ends
 

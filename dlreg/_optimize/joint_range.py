@@ -15,6 +15,9 @@ from dlreg._numerics.newton import Ascent
 from dlreg._optimize.tolerances import TOL
 from dlreg.families._family import Family, Values
 
+# The models that are tried for the user when the maximum is on the edge.
+ALTERNATIVES = ("DW", "DG")
+
 
 def barrier_method(
     run: Callable[..., Ascent], objective: Objective, points: Array, maxiter: int

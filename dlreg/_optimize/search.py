@@ -105,7 +105,7 @@ def _local_estimate(
     problem: Problem, maximizer: Maximizer, optimum: Optimum, origin: Array
 ) -> Estimate:
     _require_possible(optimum)
-    return estimate_from(problem, maximizer, diagnose(maximizer, optimum, origin), [])
+    return estimate_from(problem, maximizer, diagnose(maximizer, optimum, origin), [], search)
 
 
 def _global_estimate(state: SearchState, origin: Array) -> Estimate:
@@ -122,7 +122,10 @@ def _global_estimate(state: SearchState, origin: Array) -> Estimate:
             if other.optimum.value > diagnosis.optimum.value - TOL.tie:
                 diagnosis = other
     modes = [x.value for x in state.optima if x is not best and (x.held or x.gain < TOL.mode_gain)]
-    return estimate_from(state.problem, maximizer, diagnosis, modes)
+    # For complete counts and constant shapes, the profiles have already been out to every limit.
+    is_plain = not (maximizer.is_truncated or maximizer.coordinates.varying or diagnosis.paths)
+    is_sure = is_plain and diagnosis.optimum.has_converged and not diagnosis.flat.size
+    return estimate_from(state.problem, maximizer, diagnosis, modes, search, not is_sure)
 
 
 def _preferred_if_tied(state: SearchState, diagnosis: Diagnosis) -> list[Optimum]:

@@ -149,6 +149,10 @@ class Tolerances(NamedTuple):
     # `longest_step`, because over more a parameter may diverge only as the level's logarithm.
     diverging_rate: float = 0.02
     longest_step: float = 8.0
+    # A flat direction moves a row if it does so by this share of the largest move.
+    moved_share: float = 1e-4
+    # A truncation hides a row's law if less than this probability is left inside it.
+    hidden_share: float = 0.01
     # Laws differ if their survival functions do by this much.
     different_survival: float = 1e-2
     # In a likelihood region a coefficient is unbounded if the last step moves its predictor this
