@@ -81,7 +81,7 @@ class Alternative:
 def alternative(
     problem: Problem, model: str, llf: float, search: Search, moves_zeros: bool = False
 ) -> Alternative | None:
-    """Fit a named model in the plainest way that is as good as `llf`, or else in the best way.
+    """Fit a named model in the plainest way that gives `llf`, or else in the best way.
 
     With `moves_zeros`, its zero part takes the main covariates too. Gives None if it is not known
     here, or cannot be fitted.
@@ -89,9 +89,9 @@ def alternative(
     tried: list[Alternative] = []
     for formulas, links in _variants(problem, model, moves_zeros):
         if (other := _fit(problem, model, formulas, links, llf, search)) is not None:
+            if abs(other.gain) < TOL.reached:
+                return other
             tried.append(other)
-            if other.is_as_good:
-                break
     return max(tried, key=lambda some: some.gain, default=None)
 
 
@@ -102,6 +102,7 @@ def higher_limit(problem: Problem, llf: float, search: Search) -> Alternative | 
     # Only then is each limit's regression sure to lie in the closure of this one.
     if (
         problem.observations.offsets
+        or problem.grouped
         or not all(map(structure.is_part, structure.fixed))
         or any(structure.links[n].name != structure.links[n].parameter.link for n in own)
         or not all(problem.bases[name].has_constant for name in own)
@@ -125,13 +126,14 @@ def _variants(
     varying = [n for n in own.links if not own.is_part(n) and not is_constant(problem.matrices[n])]
     formulas: list[dict[str, str]] = [{}]
     links: list[dict[str, str]] = [{}]
-    if moves_zeros and model.part is not None and own.zero is None and own.main in varying:
+    takes_part = model.part is not None and own.zero is None and problem.absorbed is None
+    if moves_zeros and takes_part and own.main in varying and model.part:
         # A hazard that acts at time zero alone gives extra zeros whose cloglog is linear.
         formulas, links = [{model.part.name: own.main}], [{}, {model.part.name: "cloglog"}]
     shapes = [p.name for p in model.family.parameters[1:] if p.name not in model.fixed]
     formulas += [formulas[0] | {shape: n} for shape in shapes for n in varying if n != own.main]
     # An intercept alone fits the same under any link.
-    if own.main in varying or problem.observations.offsets:
+    if own.main in varying or problem.observations.offsets or problem.grouped:
         valid = set(link_names(main, has_power=False)) - {main.link}
         candidates = [own.links[own.main].name, "loglog" if "loglog" in valid else "neglog"]
         links += [{main.name: link} for link in dict.fromkeys(candidates) if link in valid]
@@ -172,5 +174,11 @@ def _recast(problem: Problem, structure: Structure, sources: Mapping[str, str]) 
     labels = {n: problem.labels[sources[n]] if n in sources else [n] for n in structure.links}
     offsets = problem.observations.offsets
     offsets = {structure.main: offsets[problem.structure.main]} if offsets else {}
+    grouped = tuple(
+        replace(block, parameter=name)
+        for block in problem.grouped
+        for name, source in sources.items()
+        if source == block.parameter and (block.is_random or name == structure.main)
+    )
     changed = problem.observing(offsets=offsets)
-    return replace(changed, structure=structure, matrices=matrices, labels=labels)
+    return replace(changed, structure=structure, matrices=matrices, labels=labels, grouped=grouped)
