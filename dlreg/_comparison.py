@@ -27,7 +27,9 @@ def lr_test(
     """Test a model against a larger one that contains it, by their likelihood ratio.
 
     Nesting is judged by the laws that the two models can give to the rows, whatever their
-    families, links, formulas, fixed values, zero parts, exposures and offsets are called.
+    families, links, formulas, fixed values, zero parts, exposures and offsets are called. Absorbed
+    effects are the same model as their dummies. Fits with `prob_weights` or a survey covariance get
+    the Rao-Scott test, which allows for the design.
 
     Parameters
     ----------
@@ -35,11 +37,11 @@ def lr_test(
         Fits to the same rows, in either order.
     method : {"auto", "bootstrap"}, default "auto"
         ``"auto"`` uses the chi-square law if the null is interior, and its 50:50 mixture if one
-        parameter is on the edge of its range, as for Poisson in NB or for no zero inflation. It
-        uses the bootstrap if neither holds: when the null leaves a parameter unidentified, puts
-        several on an edge, or holds the whole number ``a``. ``"bootstrap"`` always simulates from
-        the smaller fit. Prefer it in small samples, and for Geometric in DWE, DL or TG, where the
-        statistic nears its law slowly.
+        parameter is on the edge of its range, as for Poisson in NB, for no zero inflation, or for
+        one random effect less. It uses the bootstrap if neither holds: when the null leaves a
+        parameter unidentified, puts several on an edge, or holds the whole number ``a``.
+        ``"bootstrap"`` always simulates from the smaller fit. Prefer it in small samples, and for
+        Geometric in DWE, DL or TG, where the statistic nears its law slowly.
     nrep : int, default 999
         The bootstrap's replicates. It needs whole weights, and no left or interval censoring.
     rng : int or Generator, optional
@@ -68,7 +70,8 @@ def lr_test(
     UserWarning
         If a fit has a robust covariance, which the test ignores, or if the smaller fit is at a
         limit, where chi-square laws need not hold. A larger fit at a limit is only noted, since
-        the statistic is defined by the supremum.
+        the statistic is defined by the supremum. Also if the two fits integrate their random
+        effects with different accuracy.
     ConvergenceWarning
         If a fit did not converge, or if the larger scores below the smaller. Then the statistic
         is negative and the p-value is NaN.
@@ -120,8 +123,9 @@ def anova(*results: Any, **options: Any) -> pd.DataFrame:
         index=pd.Index(list(entries)),
         columns=["statistic", "df", "pvalue", "method", "note"],
     )
+    is_uneven = len({entry.outcomes.separated_levels for entry in entries.values()}) > 1
     table.insert(0, "llf", [entry.llf for entry in entries.values()])
-    table.insert(1, "k", [entry.k for entry in entries.values()])
+    table.insert(1, "k", [lr.full_count(fit) if is_uneven else fit.parameter_count for fit in fits])
     return table
 
 
@@ -152,7 +156,9 @@ def vuong_test(a: Any, b: Any, *, correction: str | None = None) -> ranking.Vuon
         index, so a covariate that then has the same values in another order is refused too.
     """
     with np.errstate(all="ignore"):
-        return ranking.vuong_test(ranking.Entry.of(a), ranking.Entry.of(b), correction)
+        return ranking.vuong_test(
+            ranking.Entry.of(a, "vuong"), ranking.Entry.of(b, "vuong"), correction
+        )
 
 
 def compare(*results: Any) -> pd.DataFrame:
@@ -169,7 +175,9 @@ def compare(*results: Any) -> pd.DataFrame:
     DataFrame
         ``llf``, ``k``, ``aic``, ``aicc``, ``bic``, ``delta_aic``, the Akaike ``weight``, and a
         ``note`` on any fit that is at a limit or did not converge. ``k`` counts every estimated
-        parameter, and the sample size is the sum of any frequency weights.
+        parameter, and the sample size is the sum of any frequency weights. For fits to a survey,
+        ``aic`` is the design-based AIC, which charges ``k_effective`` parameters, and ``aicc`` and
+        ``bic`` are NaN.
 
     Raises
     ------
@@ -180,7 +188,9 @@ def compare(*results: Any) -> pd.DataFrame:
     if not entries:
         raise ValueError("compare needs at least one fitted result.")
     with np.errstate(all="ignore"):
-        return ranking.ranking(entries)
+        table = ranking.ranking(entries)
+    lr.check_integration([entry.fit for entry in entries.values() if entry.fit is not None])
+    return table
 
 
 def _named(results: Any) -> tuple[dict[Hashable, ranking.Entry], list[Any]]:

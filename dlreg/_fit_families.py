@@ -3,36 +3,38 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from dlreg._design import ROW_OPTIONS, Sample, Variable, capture_environment, sample_from_formula
-from dlreg._design.design import FormulaDesign
-from dlreg._design.terms import INTERCEPT, intercept
+from dlreg._design import ROW_OPTIONS, Sample, capture_environment, sample_from_formula
 from dlreg._exceptions import UnknownKeywordError, unknown_name
+from dlreg._inference import validity
 from dlreg._inference.comparison import ranking
 from dlreg._inference.comparison.restrictions import failure, try_search
 from dlreg._inference.covariance import kinds
 from dlreg._inference.resampling import replicates
 from dlreg._likelihood.estimate import Estimate
 from dlreg._likelihood.parts import ZERO_PARTS, parts_for
-from dlreg._likelihood.structure import Structure, parameters_of
+from dlreg._likelihood.problem import Problem
+from dlreg._likelihood.structure import parameters_of
+from dlreg._models import grouped_options
 from dlreg._models.base import DiscreteLifetimeModel
 from dlreg._models.catalogue import CATALOGUE
 from dlreg._models.options import by_parameter, make_structure, other_designs
 
 _BY_PARAMETER = ("formulas", "links", "fixed")
-_DEFAULTS = {
-    **dict.fromkeys(("subset", *_BY_PARAMETER, "zero", *ROW_OPTIONS)),
+_MODEL_KEYWORDS = ("zero", *ROW_OPTIONS, "absorb", "missing", "eval_env")
+_COVARIANCE_KEYWORDS = ("cov_type", "cov_kwds", "use_t")
+_DEFAULTS: dict[str, Any] = {
+    **dict.fromkeys(("subset", *_BY_PARAMETER, *_MODEL_KEYWORDS, *_COVARIANCE_KEYWORDS, "n_quad")),
     "missing": "drop",
     "eval_env": 0,
-    "cov_type": "nonrobust",
-    "cov_kwds": None,
-    "use_t": False,
+    "bias_correction": False,
 }
 # Stands for the main parameter, whose name differs by family. No parameter is called this.
 _MAIN = "the main parameter"
@@ -64,8 +66,9 @@ def fit_families(
     progress : bool, optional
         Whether to show a bar. The default is to do so on a terminal or in a notebook.
     **options
-        The keywords of ``from_formula``, and ``cov_type``, ``cov_kwds`` and ``use_t``. An entry of
-        ``formulas``, ``links`` or ``fixed`` applies to each family with a parameter of that name.
+        The keywords of ``from_formula``, and ``cov_type``, ``cov_kwds``, ``use_t`` and ``n_quad``.
+        An entry of ``formulas``, ``links`` or ``fixed`` applies to each family with a parameter of
+        that name. Under ``prob_weights`` the ranking is by the design-based AIC.
 
     Returns
     -------
@@ -96,12 +99,14 @@ def fit_families(
             prepared[name] = builder.prepare(cls)
         except ValueError as error:
             entries[name] = failure(error)
-    problems = [model._data.problem for model, _ in prepared.values()]
+    for family in prepared.values():
+        validity.require("ranking", replace(family.model._data, problem=family.problem))
+    problems = [family.problem for family in prepared.values()]
     outcomes = replicates.parallel_map(
         try_search, problems, n_jobs=n_jobs, progress=progress, description="families"
     )
-    for (name, (model, request)), outcome in zip(prepared.items(), outcomes, strict=True):
-        entries[name], results[name] = _finished(model, outcome, request)
+    for (name, family), outcome in zip(prepared.items(), outcomes, strict=True):
+        entries[name], results[name] = _finished(family, outcome)
     if all(isinstance(entry, str) for entry in entries.values()):
         first = next(iter(classes))
         raise ValueError(f"No family could be fitted. {first}: {entries[first]}")
@@ -128,20 +133,35 @@ def _classes(families: Any) -> dict[str, type[DiscreteLifetimeModel]]:
     return classes
 
 
-def _finished(
-    model: DiscreteLifetimeModel, outcome: Estimate | str, request: Any
-) -> tuple[ranking.Entry | str, Any]:
+class _Prepared(NamedTuple):
+    """A family's model, ready for the search, and the warnings that building it gave."""
+
+    model: DiscreteLifetimeModel
+    problem: Problem
+    request: kinds.Request
+    remarks: list[str]
+
+
+@contextmanager
+def _remarking(remarks: list[str]) -> Iterator[None]:
+    """Add the text of each warning to a list, in place of raising it."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        yield
+    remarks += [str(warning.message) for warning in caught]
+
+
+def _finished(family: _Prepared, outcome: Estimate | str) -> tuple[ranking.Entry | str, Any]:
     """Give a family's line in the table, and its results."""
     if isinstance(outcome, str):
         return outcome, None
+    remarks = [*family.remarks, *grouped_options.cautions(family.problem, outcome)]
     try:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            result = model._results_from(outcome, request)
+        with _remarking(remarks):
+            result = family.model._results_from(outcome, family.request)
     except ValueError as error:
         return failure(error), None
-    remarks = tuple(str(warning.message) for warning in caught)
-    return replace(ranking.Entry.of(result), remarks=remarks), result
+    return replace(ranking.Entry.of(result), remarks=tuple(remarks)), result
 
 
 class _Builder:
@@ -162,66 +182,66 @@ class _Builder:
         }
         self._given = {key: by_parameter(options[key], key, known) for key in _BY_PARAMETER}
         self._formula, self._data, self._options = formula, data, options
-        self._samples: dict[frozenset[str], Sample] = {}
         # The sample of all formulas decides the rows, also for families that use only some.
-        self._subset = options["subset"]
-        table = self._sample(self._given["formulas"]).table
-        self._subset = None
-        if table.positions is not None:
-            self._subset = np.zeros(len(table.full_index), dtype=bool)
-            self._subset[table.positions] = True
+        whole = self._build(self._given["formulas"], options["subset"])
+        self._samples = {frozenset(self._given["formulas"]): (whole, options["subset"])}
+        self._table = whole.table
 
-    def prepare(self, cls: type[DiscreteLifetimeModel]) -> tuple[DiscreteLifetimeModel, Any]:
-        """Give a family's model and its checked request for a covariance."""
+    def prepare(self, cls: type[DiscreteLifetimeModel]) -> _Prepared:
+        """Build a family's model, and check the options of its fit."""
         options = self._options
         names = {p.name for p in parameters_of(cls.family, parts_for(options["zero"]))}
-        formulas, links, fixed = (
-            {name: value for name, value in self._given[key].items() if name in names}
-            for key in _BY_PARAMETER
+        own = {
+            key: {name: value for name, value in given.items() if name in names}
+            for key, given in self._given.items()
+        }
+        structure = make_structure(cls.family, own["links"], own["fixed"], options["zero"])
+        other_designs(structure, own["formulas"], "formulas", None)
+        sample, subset = self._sample(own["formulas"])
+        remarks: list[str] = []
+        with _remarking(remarks):
+            if _builds_itself(cls):
+                shared = {key: options[key] for key in _MODEL_KEYWORDS if options[key] is not None}
+                keywords = {**shared, **{key: given for key, given in own.items() if given}}
+                model = cls.from_formula(self._formula, self._data, subset, **keywords)
+            else:
+                model = cls.__new__(cls)
+                model._set_up(structure, sample.for_parameters(structure.main, structure.links))
+            data = model._data
+            request = kinds.check_request(data, *(options[key] for key in _COVARIANCE_KEYWORDS))
+        method = options["n_quad"], options["bias_correction"]
+        return _Prepared(
+            model, grouped_options.estimated_as(data.problem, *method), request, remarks
         )
-        structure = make_structure(cls.family, links, fixed, options["zero"])
-        other_designs(structure, formulas, "formulas", None)
-        model = cls.__new__(cls)
-        model._set_up(structure, _for_structure(self._sample(formulas), structure))
-        inference = options["cov_type"], options["cov_kwds"], bool(options["use_t"])
-        return model, kinds.check_request(model._data, *inference)
 
-    def _sample(self, formulas: Mapping[str, str]) -> Sample:
+    def _sample(self, formulas: Mapping[str, str]) -> tuple[Sample, Any]:
+        """Give the sample of some formulas, and the subset that gives it the rows of all."""
         key = frozenset(formulas)
         if key not in self._samples:
-            self._samples[key] = sample_from_formula(
-                self._formula,
-                self._data,
-                main=_MAIN,
-                formulas=dict(formulas),
-                subset=self._subset,
-                row_options={name: self._options[name] for name in ROW_OPTIONS},
-                missing=self._options["missing"],
-                eval_env=self._options["eval_env"],
-            )
+            subset, table = self._options["subset"], self._table
+            sample = self._build(formulas, subset)
+            if len(sample.index) != len(table.index):
+                subset = np.zeros(len(table.full_index), dtype=bool)
+                subset[table.positions] = True
+                sample = self._build(formulas, subset)
+            self._samples[key] = sample, subset
         return self._samples[key]
 
+    def _build(self, formulas: Mapping[str, str], subset: Any) -> Sample:
+        return sample_from_formula(
+            self._formula,
+            self._data,
+            main=_MAIN,
+            formulas=dict(formulas),
+            subset=subset,
+            row_options={name: self._options[name] for name in ROW_OPTIONS},
+            absorb=self._options["absorb"],
+            missing=self._options["missing"],
+            eval_env=self._options["eval_env"],
+        )
 
-def _for_structure(sample: Sample, structure: Structure) -> Sample:
-    """Name the main design, and give an intercept to each parameter that has no formula."""
 
-    def completed(by_name: Mapping[str, Any], default: Any) -> dict[str, Any]:
-        others = {name: by_name.get(name, default) for name in structure.links}
-        others.pop(structure.main, None)
-        return {structure.main: by_name[_MAIN], **others}
-
-    def renamed(variable: Variable) -> Variable:
-        uses = {structure.main if name == _MAIN else name for name in variable.parameters}
-        return replace(variable, parameters=tuple(n for n in structure.links if n in uses))
-
-    design = sample.design
-    assert isinstance(design, FormulaDesign)
-    design = replace(
-        design,
-        columns=completed(design.columns, INTERCEPT.labels()),
-        right_sides=completed(design.right_sides, "~ 1"),
-        layout=completed(design.layout, [INTERCEPT]),
-        raw_variables={name: renamed(variable) for name, variable in design.variables.items()},
-    )
-    matrices = completed(sample.matrices, intercept(len(sample.y)))
-    return replace(sample, design=design, matrices=matrices)
+def _builds_itself(cls: type[DiscreteLifetimeModel]) -> bool:
+    """Tell whether a user's class has a constructor of its own, which sharing would skip."""
+    own = (base for base in cls.__mro__ if base not in DiscreteLifetimeModel.__mro__)
+    return any({"__init__", "from_formula"} & vars(base).keys() for base in own)

@@ -26,7 +26,7 @@ _NEAR = 1e-4
 _RUNS_OFF = 6.0
 # ... and so is one that is this large where the profile is level.
 _FAR = 30.0
-_MAX_STEPS, _MAX_PEAKS, _CURVE_POINTS = 200, 20, 41
+_MAX_STEPS, _MAX_MODES, _CURVE_POINTS = 200, 20, 41
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,12 +62,12 @@ def curve(fit: Fit, label: Any, values: Any = None) -> tuple[Array, Array]:
     values = profile.default_values() if values is None else np.array(values, float, ndmin=1)
     if values.ndim != 1 or not np.isfinite(values).all():
         raise ValueError("values must be a sequence of finite numbers, on the link scale.")
-    llf, start = np.empty(len(values)), profile.summit()
+    llf, start = np.empty(len(values)), profile.at_estimate()
     distances = np.abs(values - start.value)
     for on_side in (values < start.value, values >= start.value):
         near = start
         for i in np.flatnonzero(on_side)[np.argsort(distances[on_side])]:
-            point = profile.confirmed(profile.climb(values[i], near))
+            point = profile.confirmed(profile.continued(values[i], near))
             llf[i], near = point.llf, point if point.llf > -np.inf else near
     _report(fit, [profile])
     return values, llf
@@ -77,7 +77,7 @@ def _indices(fit: Fit, params: Any) -> list[int]:
     """Read labels or positions of coefficients."""
     count = len(fit.labels)
     if params is None:
-        return list(range(count))
+        return [j for j, label in enumerate(fit.labels) if label not in _correlations(fit)]
     indices = []
     for name in [params] if isinstance(params, str | numbers.Integral) else params:
         if isinstance(name, numbers.Integral) and not isinstance(name, bool):
@@ -91,6 +91,16 @@ def _indices(fit: Fit, params: Any) -> list[int]:
     return indices
 
 
+def _correlations(fit: Fit) -> list[str]:
+    """Give the labels of the correlations of random effects, which follow each term's spreads."""
+    design = fit.design
+    return [
+        label
+        for term in design.grouped_terms
+        for label in design.variance_labels(term)[len(term.columns) :]
+    ]
+
+
 def _profiles(fit: Fit, indices: list[int], alpha: float) -> list[_Profile]:
     validity.check("profile", fit)
     problem, estimate = fit.problem, fit.estimate
@@ -99,11 +109,13 @@ def _profiles(fit: Fit, indices: list[int], alpha: float) -> list[_Profile]:
             "A profile is measured from the maximum, and this fit did not converge. Fit again "
             "without maxiter and start_params."
         )
+    if any(fit.labels[j] in _correlations(fit) for j in indices):
+        validity.require("correlation profile", fit)
     if not indices:
         return []
     z = -special.ndtri(alpha / 2)
-    survey = likelihood_region(problem, estimate.llf, z * z / 2)
-    return [_Profile(fit, index, survey, z) for index in indices]
+    region = likelihood_region(problem, estimate.llf, z * z / 2)
+    return [_Profile(fit, index, region, z) for index in indices]
 
 
 def _report(fit: Fit, profiles: list[_Profile]) -> None:
@@ -124,41 +136,41 @@ def _report(fit: Fit, profiles: list[_Profile]) -> None:
 
 
 class _Profile:
-    """The profile of one coefficient, and where it falls z^2 / 2 below the top."""
+    """The profile of one coefficient, and where it falls z^2 / 2 below the maximum."""
 
-    def __init__(self, fit: Fit, index: int, survey: LikelihoodRegion, z: float) -> None:
+    def __init__(self, fit: Fit, index: int, region: LikelihoodRegion, z: float) -> None:
         self.problem, self.estimate = fit.problem.compact, fit.estimate
-        self.index, self.survey, self.z = index, survey, z
+        self.index, self.region, self.z = index, region, z
         self.others = np.arange(len(fit.labels)) != index
-        self.cutoff = survey.top - z * z / 2
+        self.cutoff = region.top - z * z / 2
         self.unit = coefficient_units(fit.problem)[index]
         error = np.linalg.norm(fit.estimate.cov_factor[index])
         self.error = np.nan if fit.estimate.runaway[index] else error
-        self.highest, self.is_unsure = survey.top, False
+        self.highest, self.is_unsure = region.top, False
 
-    def summit(self) -> _Point:
+    def at_estimate(self) -> _Point:
         """Give the fit itself as a point of the profile."""
         estimate, j = self.estimate, self.index
         tangent = estimate.cov_factor @ estimate.cov_factor[j] / self.error**2
         tangent = tangent if np.isfinite(tangent).all() else 1.0 * ~self.others
         return _Point(estimate.params[j], estimate.llf, estimate.params, 0.0, tangent)
 
-    def climb(self, value: float, near: _Point) -> _Point:
-        """Follow the peak of a nearby point to a new value."""
+    def continued(self, value: float, near: _Point) -> _Point:
+        """Maximise at a new value, starting from a nearby point of the profile."""
         ahead = near.params + near.tangent * (value - near.value)
         starts = [np.where(self.others, start, value) for start in (ahead, near.params)]
-        heights = [self._height(start) for start in starts]
-        return self._maximum(value, starts[np.argmax(heights)] if max(heights) > -np.inf else None)
+        llfs = [self._llf(start) for start in starts]
+        return self._maximum(value, starts[np.argmax(llfs)] if max(llfs) > -np.inf else None)
 
     def confirmed(self, point: _Point) -> _Point:
         """Give the higher of a point and what the global search finds at its value."""
-        if point.is_converged and not self.survey.has_peaks and self.estimate.boundary is None:
+        if point.is_converged and not self.region.has_peaks and self.estimate.boundary is None:
             return point
         other = self._maximum(point.value, None)
         is_better = other.llf > point.llf + (_TIE if point.is_converged else -_TIE)
         return other if is_better else point
 
-    def _height(self, params: Array) -> float:
+    def _llf(self, params: Array) -> float:
         integer = evaluation.best_integer(self.problem, params)
         return evaluation.log_likelihood(self.problem, params, integer)
 
@@ -167,7 +179,7 @@ class _Profile:
         if len(params) == 1:
             integer = evaluation.best_integer(self.problem, params)
             score = evaluation.derivatives(self.problem, params, integer, 1)[0]
-            return _Point(value, self._height(params), params, score[0], tangent)
+            return _Point(value, self._llf(params), params, score[0], tangent)
         try:
             held = search(
                 self.problem.holding({self.index: value}),
@@ -178,59 +190,59 @@ class _Profile:
         params[self.others] = held.params
         score, hessian = evaluation.derivatives(self.problem, params, held.integer)
         # The other scores stay zero along a profile, which gives its tangent and its slope.
-        pull = held.cov_factor @ (held.cov_factor.T @ hessian[self.others, self.index])
-        tangent[self.others] = pull if np.isfinite(pull).all() else 0.0
+        change = held.cov_factor @ (held.cov_factor.T @ hessian[self.others, self.index])
+        tangent[self.others] = change if np.isfinite(change).all() else 0.0
         self.highest = max(self.highest, held.llf)
         return _Point(value, held.llf, params, score @ tangent, tangent, held.converged)
 
     def end(self, side: int) -> float:
         """Give the outermost crossing of the cutoff, downward for side -1 and upward for 1."""
-        j, survey, inside = self.index, self.survey, self.summit()
-        ran = side * (inside.value - survey.origin[j]) > _RUNS_OFF * self.unit
-        if survey.is_open[j, int(side > 0)] or (self.estimate.runaway[j] and ran):
+        j, region, inside = self.index, self.region, self.at_estimate()
+        ran = side * (inside.value - region.origin[j]) > _RUNS_OFF * self.unit
+        if region.is_open[j, int(side > 0)] or (self.estimate.runaway[j] and ran):
             return side * np.inf
-        known = max(survey.points, key=lambda params: side * params[j], default=inside.params)
+        known = max(region.points, key=lambda params: side * params[j], default=inside.params)
         if side * (known[j] - inside.value) > 0.01 * self.unit or inside.llf < self.cutoff:
             inside = self._maximum(known[j], known)
-        for _ in range(_MAX_PEAKS):
+        for _ in range(_MAX_MODES):
             end, last = self._crossing(inside, side)
             if np.isinf(end):
                 return end
             inside = self.confirmed(last)
-            if inside is last or self._depth(inside) > self.z - _NEAR:
+            if inside is last or self._root(inside) > self.z - _NEAR:
                 self.is_unsure |= not inside.is_converged
                 return end
         self.is_unsure = True
         return inside.value
 
-    def _depth(self, point: _Point) -> float:
+    def _root(self, point: _Point) -> float:
         """Give the root of the LR statistic, which is nearly linear in the coefficient."""
-        return float(np.sqrt(max(2 * (self.survey.top - point.llf), 0.0)))
+        return float(np.sqrt(max(2 * (self.region.top - point.llf), 0.0)))
 
     def _newton(self, point: _Point, side: int) -> float:
         """Give the outward step to the cutoff, or NaN if the profile is not falling."""
-        depth = self._depth(point)
-        is_falling = side * point.slope < 0 and depth > 0.01
-        return (self.z - depth) * depth / abs(point.slope) if is_falling else np.nan
+        root = self._root(point)
+        is_falling = side * point.slope < 0 and root > 0.01
+        return (self.z - root) * root / abs(point.slope) if is_falling else np.nan
 
     def _crossing(self, inside: _Point, side: int) -> tuple[float, _Point]:
-        """Stride outward until the cutoff is bracketed, and close in by safeguarded Newton steps.
+        """Step outward until the cutoff is bracketed, and close in by safeguarded Newton steps.
 
-        Gives the crossing, and the point beside it that another peak might top.
+        Gives the crossing, and the point beside it that another local maximum might exceed.
         """
-        stride = np.fmin(self.z * self.error, 4 * self.unit)
+        longest = np.fmin(self.z * self.error, 4 * self.unit)
         outside: _Point | None = None
         point, previous = inside, np.inf
         for _ in range(_MAX_STEPS):
-            step, miss = self._newton(point, side), abs(self._depth(point) - self.z)
+            step, miss = self._newton(point, side), abs(self._root(point) - self.z)
             value = point.value + side * step
             if miss < _NEAR:
-                return value if abs(step) < 1e-2 * stride else point.value, point
+                return value if abs(step) < 1e-2 * longest else point.value, point
             if outside is None:
-                value = inside.value + side * np.fmin(step, stride)
-                stride *= 1 if step < stride else 2
+                value = inside.value + side * np.fmin(step, longest)
+                longest *= 1 if step < longest else 2
             elif abs(outside.value - inside.value) < 1e-8 * min(
-                stride, self.unit + abs(point.value)
+                longest, self.unit + abs(point.value)
             ):
                 # The profile jumps, as where a parameter's range ends under the identity link.
                 return inside.value, outside
@@ -240,7 +252,7 @@ class _Profile:
             is_nearer = point.llf > self.cutoff - 1 and abs(value - point.value) < abs(
                 value - inside.value
             )
-            point = self.climb(value, point if is_nearer else inside)
+            point = self.continued(value, point if is_nearer else inside)
             if point.llf <= self.cutoff:
                 outside = point
             elif outside is None and self._is_endless(inside, point, side):
@@ -264,12 +276,12 @@ class _Profile:
         """Span the interval evenly, and include the estimate if it is inside."""
         low, high, centre = self.end(-1), self.end(1), self.estimate.params[self.index]
         if self.estimate.runaway[self.index]:
-            centre = self.survey.origin[self.index]
+            centre = self.region.origin[self.index]
         centre = np.clip(centre, low, high)
-        reaches = [abs(end - centre) for end in (low, high) if np.isfinite(end)]
-        reach = max(8 * self.unit, 2 * max(reaches, default=0.0))
+        widths = [abs(end - centre) for end in (low, high) if np.isfinite(end)]
+        width = max(8 * self.unit, 2 * max(widths, default=0.0))
         low, high = (
-            centre + side * reach if np.isinf(x) else x for side, x in ((-1, low), (1, high))
+            centre + side * width if np.isinf(x) else x for side, x in ((-1, low), (1, high))
         )
         values = np.linspace(low, high, _CURVE_POINTS)
         if low < (best := self.estimate.params[self.index]) < high:

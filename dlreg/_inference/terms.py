@@ -7,8 +7,6 @@ every level of g, and so carries the common slope of x, which ``h:x`` lacks. A f
 
 from __future__ import annotations
 
-from functools import reduce
-
 import numpy as np
 
 from dlreg._design import Design
@@ -66,7 +64,9 @@ def _spanned_by(term: Term, other: Term, design: FormulaDesign) -> list[Array]:
             for coding in piece
         ]
         # The first factor varies fastest.
-        block = reduce(np.kron, parts[::-1], np.ones((1, 1)))
+        block: Array = np.ones((1, 1))
+        for part in parts:
+            block = np.kron(part, block)
         found.append(np.pad(block, ((start, width - start - len(block)), (0, 0))))
         start += len(block)
     return found

@@ -1,7 +1,7 @@
 """Which tools of inference hold for which fits, and why not.
 
 A tool calls `check` before it starts. A new kind of fit adds a feature, and a rule for each tool
-that it changes.
+that it changes. tests/inference/test_validity.py crosses every feature with every tool.
 """
 
 from __future__ import annotations
@@ -9,25 +9,85 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
+
+from dlreg._design import Design
 from dlreg._exceptions import warn
-from dlreg._inference.fit import Fit
+from dlreg._inference.fit import Covariance, Fit, FittedData
+from dlreg._likelihood.estimate import COX_REID, MAXIMUM_LIKELIHOOD, MOMENTS
 
 # Each tool, as the subject of a sentence.
 TOOLS = {
-    "criteria": "A comparison of likelihoods",
-    "lr": "A likelihood-ratio test",
+    # The results' own aic, bic and llr_pvalue, which know nothing of a sampling design.
+    "criteria": "An information criterion",
+    "lr": "The chi-square law of a likelihood ratio",
+    "ranking": "A comparison of likelihoods",
+    "lr test": "A likelihood-ratio test",
     "vuong": "Vuong's test",
     "profile": "A profile likelihood",
-    "scores": "A covariance from the likelihood's scores",
+    "correlation profile": "The profile of a correlation",
+    "observed information": "cov_type='nonrobust'",
+    "expected information": "cov_type='expected'",
+    "outer product": "A covariance from the outer product of the scores",
+    "sandwich": "A sandwich covariance",
+    "serial sandwich": "A HAC covariance",
     "bootstrap": "The bootstrap",
     "cluster bootstrap": "The bootstrap",
+    "parametric bootstrap": "The parametric bootstrap",
+    "goodness": "A test of fit",
     "bootstrap test": "A bootstrap test",
 }
 
-FEATURES: dict[str, Callable[[Fit], bool]] = {
-    "moments": lambda fit: not fit.is_maximum,
-    "robust": lambda fit: fit.is_maximum and fit.covariance.is_robust,
-    "dependent rows": lambda fit: fit.covariance.kind in ("cluster", "HAC"),
+
+class Case(NamedTuple):
+    """What the rules read of a fit. A covariance is checked before the fit, on the data alone."""
+
+    family: str
+    design: Design
+    data: FittedData | None
+    estimator: str
+    covariance: Covariance
+
+    @property
+    def is_survey(self) -> bool:
+        return self.design.has_sampling_weights or self.covariance.kind == "survey"
+
+    @classmethod
+    def of(cls, subject: Fit | FittedData) -> Case:
+        if isinstance(subject, FittedData):
+            estimator = COX_REID if subject.problem.is_adjusted else MAXIMUM_LIKELIHOOD
+            return cls("", subject.sample.design, subject, estimator, Covariance())
+        estimator = subject.estimate.estimator
+        return cls(subject.name, subject.design, subject.data, estimator, subject.covariance)
+
+
+def _has_one_unit(case: Case) -> bool:
+    problem = None if case.data is None else case.data.problem
+    if problem is None or problem.units is None:
+        return False
+    return bool(np.count_nonzero(np.bincount(problem.units, problem.observations.weights)) < 2)
+
+
+def _has_biased_shapes(case: Case) -> bool:
+    is_absorbed = any(not term.is_random for term in case.design.grouped_terms)
+    return is_absorbed and len(case.design.columns) > 1 and case.estimator != COX_REID
+
+
+FEATURES: dict[str, Callable[[Case], bool]] = {
+    "moments": lambda case: case.estimator == MOMENTS,
+    "bias correction": lambda case: case.estimator == COX_REID,
+    "sampling weights": lambda case: case.design.has_sampling_weights,
+    "random effects": lambda case: any(term.is_random for term in case.design.grouped_terms),
+    "crossed effects": _has_one_unit,
+    "absorbed effects": lambda case: any(not term.is_random for term in case.design.grouped_terms),
+    "absorbed effects and shapes": _has_biased_shapes,
+    "robust": lambda case: case.estimator != MOMENTS and case.covariance.is_robust,
+    "robust, without a survey": lambda case: FEATURES["robust"](case) and not case.is_survey,
+    "survey and grouped terms": lambda case: case.is_survey and bool(case.design.grouped_terms),
+    "dependent rows": lambda case: (
+        case.covariance.kind in ("cluster", "HAC", "hac-panel", "hac-groupsum")
+    ),
+    "survey design": lambda case: case.covariance.kind == "survey",
 }
 
 
@@ -40,68 +100,171 @@ class Rule(NamedTuple):
     text: str
 
 
+REFUSES, WARNS = True, False
 RULES = (
     Rule(
         "moments",
-        tuple(TOOLS),
-        True,
+        # gof() without a bootstrap only describes the fitted law.
+        tuple(tool for tool in TOOLS if tool != "goodness"),
+        REFUSES,
         "{tool} needs the maximum of the likelihood, but this {family} fit is by the method of "
         "moments. Use fit() in place of fit_moments().",
     ),
     Rule(
-        "robust",
-        ("lr", "vuong"),
-        False,
-        "A likelihood-ratio test ignores the robust covariance ({cov_type}), and holds only if the "
-        "model is right and the rows are independent. wald_test does use it.",
+        "bias correction",
+        ("criteria", "lr", "ranking", "lr test", "vuong", "profile"),
+        REFUSES,
+        "{tool} needs the maximum of the likelihood, which bias_correction=True moves the shapes "
+        "away from. Use this fit's wald_test() and conf_int(), or fit without the correction.",
+    ),
+    Rule(
+        "sampling weights",
+        ("criteria", "lr", "vuong", "profile"),
+        REFUSES,
+        "{tool} is not valid under prob_weights, because the weighted sum is not the likelihood of "
+        "the sample. Use what allows for the design: conf_int(), wald_test(), the Rao-Scott test "
+        "of lr_test, or the design-based AIC of compare.",
+    ),
+    Rule(
+        "survey and grouped terms",
+        ("ranking", "lr test"),
+        REFUSES,
+        "{tool} needs the design effect of every parameter of a survey fit, and those of group "
+        "effects are not computed. Use wald_test() or wald_test_terms().",
+    ),
+    Rule(
+        "sampling weights",
+        ("observed information", "expected information", "outer product"),
+        REFUSES,
+        "{tool} is not valid under prob_weights, because the information is not the variance of "
+        "the weighted score. Use a sandwich: the default, or cov_type='survey' for strata and "
+        "clusters. If each weight counts identical rows, pass it as freq_weights.",
+    ),
+    Rule(
+        "sampling weights",
+        ("parametric bootstrap", "goodness", "bootstrap test"),
+        REFUSES,
+        "{tool} is not valid under prob_weights, because counts drawn from the model would ignore "
+        "how the rows were sampled. Use bootstrap(kind='rows') for errors. To check the fit, add "
+        "terms or shapes, and test them with wald_test().",
+    ),
+    Rule(
+        "random effects",
+        ("vuong",),
+        REFUSES,
+        "{tool} compares independent rows, and under random effects a row has no likelihood of its "
+        "own. Rank the fits by AIC with compare.",
+    ),
+    Rule(
+        "random effects",
+        ("correlation profile",),
+        REFUSES,
+        "{tool} is not available. Use the interval of variance_components(), or lr_test against "
+        "the fit with || in place of |.",
+    ),
+    Rule(
+        "random effects",
+        ("expected information",),
+        REFUSES,
+        "{tool} is not available with random effects, because it would sum over all the counts of "
+        "a group jointly. Use the default, the observed information.",
+    ),
+    Rule(
+        "random effects",
+        ("serial sandwich",),
+        REFUSES,
+        "{tool} needs each row's score, and under random effects only a whole group has one. Use "
+        "cov_type='cluster' by the group, which allows any correlation within it.",
+    ),
+    Rule(
+        "crossed effects",
+        ("outer product", "sandwich", "bootstrap", "cluster bootstrap"),
+        REFUSES,
+        "{tool} needs independent groups of rows, and these crossed random effects tie all "
+        "the rows together. Use the default covariance, or bootstrap(kind='parametric').",
+    ),
+    Rule(
+        "absorbed effects",
+        ("expected information", "outer product"),
+        REFUSES,
+        "{tool} is not available with absorbed effects. Use the default covariance, or "
+        "cov_type='cluster'.",
+    ),
+    Rule(
+        "absorbed effects and shapes",
+        ("parametric bootstrap",),
+        WARNS,
+        "With few rows to an absorbed level the shapes are biased, and counts drawn from such a "
+        "fit repeat that bias. So these errors and intervals need long panels. Otherwise use "
+        "kind='rows', which resamples whole levels.",
+    ),
+    Rule(
+        "robust, without a survey",
+        ("lr test", "vuong"),
+        WARNS,
+        "{tool} ignores the robust covariance ({cov_type}), and holds only if the model is right "
+        "and the rows are independent. wald_test does use it.",
     ),
     Rule(
         "robust",
         ("profile",),
-        False,
+        WARNS,
         "{tool} ignores cov_type={cov_type!r}: it holds only if the model is right and the rows "
         "are independent. Use conf_int() or a bootstrap.",
     ),
     Rule(
         "dependent rows",
-        ("bootstrap",),
-        False,
+        ("bootstrap", "parametric bootstrap"),
+        WARNS,
         "This bootstrap treats the rows as independent, though the fit has cov_type={cov_type!r}. "
         "Pass groups= to resample clusters, or blocks of time.",
     ),
     Rule(
+        "survey design",
+        ("bootstrap", "cluster bootstrap", "parametric bootstrap", "bootstrap test", "vuong"),
+        WARNS,
+        "{tool} ignores the survey design: its strata, its fpc, and its psu, unless that is passed "
+        "as groups. The fit's own Wald inference allows for all three.",
+    ),
+    Rule(
         "dependent rows",
         ("bootstrap test",),
-        False,
+        WARNS,
         "The p-values assume independent rows, and ignore the {cov_type} covariance. If rows are "
         "dependent, they are too small.",
     ),
 )
 
 
-def _applying(tool: str, fits: tuple[Fit, ...], refuses: bool) -> list[str]:
+def _applying(tool: str, subjects: tuple[Fit | FittedData, ...], refuses: bool) -> list[str]:
     """Word each rule that applies, once, for the first fit that has its feature."""
+    cases = [Case.of(subject) for subject in subjects]
     return [
-        rule.text.format(tool=TOOLS[tool], family=fit.name, cov_type=fit.covariance.kind)
+        rule.text.format(tool=TOOLS[tool], family=case.family, cov_type=case.covariance.kind)
         for rule in RULES
         if tool in rule.tools and rule.refuses == refuses
-        for fit in [fit for fit in fits if FEATURES[rule.feature](fit)][:1]
+        for case in [case for case in cases if FEATURES[rule.feature](case)][:1]
     ]
 
 
-def allows(tool: str, fit: Fit) -> bool:
+def is_survey(fit: Fit) -> bool:
+    """Tell whether a fit's rows come from a sampling design, by its weights or its covariance."""
+    return Case.of(fit).is_survey
+
+
+def allows(tool: str, subject: Fit | FittedData) -> bool:
     """Tell whether a tool may be used at all."""
-    return not _applying(tool, (fit,), refuses=True)
+    return not _applying(tool, (subject,), REFUSES)
 
 
-def require(tool: str, *fits: Fit) -> None:
+def require(tool: str, *subjects: Fit | FittedData) -> None:
     """Raise ValueError, with the reason, if a tool does not hold for one of these fits."""
-    for text in _applying(tool, fits, refuses=True):
+    for text in _applying(tool, subjects, REFUSES):
         raise ValueError(text)
 
 
-def check(tool: str, *fits: Fit) -> None:
+def check(tool: str, *subjects: Fit | FittedData) -> None:
     """Do as `require`, and warn of whatever the tool ignores."""
-    require(tool, *fits)
-    for text in _applying(tool, fits, refuses=False):
+    require(tool, *subjects)
+    for text in _applying(tool, subjects, WARNS):
         warn(text)

@@ -25,7 +25,7 @@ _REDUNDANT = 1e-12
 _NO_VARIANCE = 1e-9
 
 
-class Spread(NamedTuple):
+class FactoredCovariance(NamedTuple):
     """The covariance ``cov_factor @ meat @ cov_factor.T``, which is unknown for what runs away."""
 
     cov_factor: Array
@@ -43,12 +43,12 @@ class Spread(NamedTuple):
         return np.where(self.touches_limit(combinations), np.nan, np.sqrt(variances))
 
 
-def spread_of(fit: Fit, cov_p: Any = None) -> Spread:
+def factored(fit: Fit, cov_p: Any = None) -> FactoredCovariance:
     """Give the fit's covariance in factors, or else the user's own."""
     if cov_p is None:
         cov_factor, meat = fit.estimate.cov_factor, fit.covariance.meat
         meat = np.eye(cov_factor.shape[1]) if meat is None else meat
-        return Spread(cov_factor, meat, partial(delta.runs_away, fit))
+        return FactoredCovariance(cov_factor, meat, partial(delta.runs_away, fit))
     if isinstance(cov_p, pd.DataFrame) and set(cov_p.index) == set(cov_p) == set(fit.labels):
         cov_p = cov_p.loc[fit.labels, fit.labels]
     matrix, size = np.asarray(cov_p, dtype=float), len(fit.labels)
@@ -58,7 +58,9 @@ def spread_of(fit: Fit, cov_p: Any = None) -> Spread:
     units = np.sqrt(np.abs(np.where(matrix.diagonal() == 0, 1.0, matrix.diagonal())))[known]
     correlations = matrix[np.ix_(known, known)] / units / units[:, None]
     cov_factor = np.eye(size)[:, known] * units
-    return Spread(cov_factor, correlations, lambda r: np.count_nonzero(r[:, ~known], axis=1) > 0)
+    return FactoredCovariance(
+        cov_factor, correlations, lambda r: np.count_nonzero(r[:, ~known], axis=1) > 0
+    )
 
 
 def constraints(fit: Fit, given: Any) -> tuple[Array, Array]:
@@ -108,13 +110,13 @@ def cov_params(fit: Fit, r_matrix: Any, column: Any, cov_p: Any, other: Any) -> 
         raise ValueError("other needs r_matrix.")
     if r_matrix is None and column is None and cov_p is None:
         return fit.cov_params.copy()
-    spread = spread_of(fit, cov_p)
+    covariance = factored(fit, cov_p)
     if r_matrix is None:
         r_matrix = np.eye(len(fit.labels))
         r_matrix = r_matrix if column is None else r_matrix[positions(fit, column)]
     sides = r_matrix, r_matrix if other is None else other
     left, right = (_combinations(fit, side) for side in sides)
-    matrix = spread.between(np.atleast_2d(left), np.atleast_2d(right))
+    matrix = covariance.between(np.atleast_2d(left), np.atleast_2d(right))
     return matrix.reshape(left.shape[:-1] + right.shape[:-1])[()]
 
 
@@ -132,7 +134,7 @@ def _combinations(fit: Fit, given: Any) -> Array:
 def t_test(fit: Fit, given: Any, cov_p: Any = None, use_t: bool | None = None) -> ContrastResults:
     """Test each constraint by itself."""
     matrix, values = constraints(fit, given)
-    effect, errors = matrix @ fit.estimate.params, spread_of(fit, cov_p).errors(matrix)
+    effect, errors = matrix @ fit.estimate.params, factored(fit, cov_p).errors(matrix)
     if len(matrix) == 1:
         errors = errors[None]  # the shape that statsmodels gives
     statistic = (effect - values) / errors
@@ -154,14 +156,14 @@ def wald_test(
 ) -> ContrastResults:
     """Test constraints jointly."""
     matrix, values = constraints(fit, given)
-    spread = spread_of(fit, cov_p)
+    covariance = factored(fit, cov_p)
     gaps: Array = matrix @ fit.estimate.params - values
     if invcov is not None:
         value, df = float(gaps @ np.atleast_2d(invcov) @ gaps), len(matrix)
-    elif spread.touches_limit(matrix).any() or np.isnan(spread.meat).any():
+    elif covariance.touches_limit(matrix).any() or np.isnan(covariance.meat).any():
         value, df = np.nan, len(matrix)
     else:
-        value, df = _quadratic_form(spread, matrix, gaps, values)
+        value, df = _quadratic_form(covariance, matrix, gaps, values)
     df = df if df_constraints is None else df_constraints
     statistic: Any = value if scalar else np.full((1, 1), value)
     if fit.covariance.use_t if use_f is None else use_f:
@@ -169,9 +171,11 @@ def wald_test(
     return ContrastResults(statistic=statistic, df_denom=df, distribution="chi2", dist_args=(df,))
 
 
-def _quadratic_form(spread: Spread, matrix: Array, gaps: Array, values: Array) -> tuple[float, int]:
+def _quadratic_form(
+    covariance: FactoredCovariance, matrix: Array, gaps: Array, values: Array
+) -> tuple[float, int]:
     """Give the statistic and its rank, without forming the constraints' covariance."""
-    whitened = matrix @ spread.cov_factor
+    whitened = matrix @ covariance.cov_factor
     units = np.linalg.norm(whitened, axis=1)
     if not units.all():
         raise ValueError("A constraint involves no coefficient. Remove its row of zeros.")
@@ -187,7 +191,7 @@ def _quadratic_form(spread: Spread, matrix: Array, gaps: Array, values: Array) -
             f"{rank} degrees of freedom.",
             ValueWarning,
         )
-    variances, axes = np.linalg.eigh(right @ spread.meat @ right.T)
+    variances, axes = np.linalg.eigh(right @ covariance.meat @ right.T)
     usable = int((variances > _NO_VARIANCE * max(variances[-1], 1.0)).sum())
     if usable < rank:
         warn(

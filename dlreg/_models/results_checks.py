@@ -21,7 +21,8 @@ class CheckMembers:
         """Draw randomised quantile residuals, which are standard normal if the model holds.
 
         Each is the normal quantile of a uniform draw from the stretch of the row's fitted cdf that
-        its count covers, or its interval if it is censored. Truncation is allowed for.
+        its count covers, or its interval if it is censored. Truncation is allowed for. The cdf is
+        that given the estimated effects of any groups, which makes small groups vary too little.
 
         Parameters
         ----------
@@ -80,7 +81,8 @@ class CheckMembers:
         Raises
         ------
         ValueError
-            If a row is censored, or if a bootstrap is asked of weights that are not whole.
+            If a row is censored, or if a bootstrap is asked of weights that are not whole, or
+            under `prob_weights`.
         """
         return goodness.goodness_of_fit(
             self._fit, cell_starts, nrep, rng=rng, n_jobs=n_jobs, progress=progress

@@ -45,7 +45,7 @@ class ComparisonMembers:
         df : int
         """
         null = fit_of(restricted)
-        if null.parameter_count > self._fit.parameter_count:
+        if lr.full_count(null) > lr.full_count(self._fit):
             raise ValueError(
                 "The restricted model has more parameters than this one. Swap the two, or use "
                 "dlreg.lr_test, which takes either order."
@@ -94,7 +94,8 @@ class ComparisonMembers:
         """Test each term of each formula, by refitting the same rows without it.
 
         Intercepts stay, and so does a term that an interaction in its formula contains. In an
-        array model each column is a term.
+        array model each column is a term. Random and absorbed effects stay in every refit. A fit to
+        a survey gets Rao-Scott tests.
 
         Parameters
         ----------

@@ -20,13 +20,14 @@ class RefitMembers:
         """Give profile-likelihood intervals, which hold on a ridge where Wald intervals do not.
 
         An interval spans every value of the coefficient that a likelihood-ratio test accepts,
-        against the chi-square law with one degree of freedom. If several peaks make those values
-        fall apart, it spans the gaps too.
+        against the chi-square law with one degree of freedom. If several local maxima split those
+        values, it spans the gaps too.
 
         Parameters
         ----------
         params : str, int or list, optional
-            Labels or positions of coefficients. The default is all of them.
+            Labels or positions of coefficients. The default is all of them, but for the
+            correlations of random effects, which have no profile.
         alpha : float, default 0.05
             One minus the confidence level.
 
@@ -66,6 +67,9 @@ class RefitMembers:
             ``"rows"`` draws rows with replacement. ``"parametric"`` keeps the covariates, exposure
             and truncation, and draws each count from the fit. Both treat frequency weights as
             repeated rows, so those must be whole, and for ``"parametric"`` sum to at most 1e7.
+            With random effects, ``"rows"`` draws whole independent groups, and ``"parametric"`` new
+            effects. With absorbed effects, ``"rows"`` draws whole levels of the factor that has
+            most. A group or level that is drawn twice becomes two.
         groups : str, array_like or Series, optional
             Draw whole clusters in place of rows. It follows the dropped rows.
         rng : int or numpy.random.Generator, optional

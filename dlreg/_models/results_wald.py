@@ -9,7 +9,7 @@ import numpy as np
 from scipy import stats
 from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTestResults
 
-from dlreg._inference import wald
+from dlreg._inference import validity, wald
 from dlreg._inference.covariance import sandwich
 from dlreg._inference.fit import Fit
 from dlreg._numerics.jets import Array
@@ -198,17 +198,19 @@ class WaldMembers:
     @np.errstate(all="ignore")
     def covjac(self) -> Array:
         """The covariance from the outer product of the scores. A weighted row counts as copies."""
-        return self._covariance_with(sandwich.inverse(sandwich.row_squares(self._fit)))
+        validity.require("outer product", self._fit)
+        return self._covariance_with(sandwich.inverse(sandwich.unit_meat(self._fit)))
 
     @property
     @np.errstate(all="ignore")
     def covjhj(self) -> Array:
         """The HC0 covariance, whatever `cov_type` is."""
-        return self._covariance_with(sandwich.row_squares(self._fit))
+        validity.require("sandwich", self._fit)
+        return self._covariance_with(sandwich.unit_meat(self._fit))
 
     def _covariance_with(self, meat: Array) -> Array:
         identity = np.eye(len(self._fit.labels))
-        return wald.spread_of(self._fit)._replace(meat=meat).between(identity, identity)
+        return wald.factored(self._fit)._replace(meat=meat).between(identity, identity)
 
     @property
     def bsejac(self) -> Array:

@@ -1,3 +1,4 @@
+import itertools
 import warnings
 
 import numpy as np
@@ -92,7 +93,16 @@ def test_weights_enter_the_sandwich_as_copies():
         assert_allclose(result.bse, [0.52787, 0.41339, 0.41083, 0.19590], atol=1e-5)
 
 
-PANEL_KINDS = [*KINDS, ("cluster", {"groups": ["firm", "year"]}), ("HAC", {"maxlags": 30})]
+PANEL_KINDS = [
+    *KINDS,
+    ("cluster", {"groups": ["firm", "year"]}),
+    ("HAC", {"maxlags": 30}),
+    ("hac-panel", {"groups": "firm", "maxlags": 4}),
+    ("hac-panel", {"groups": "firm", "time": "year", "maxlags": 2}),
+    ("hac-groupsum", {"time": "year", "maxlags": 2}),
+    ("survey", {"strata": "year"}),
+    ("survey", {"psu": "firm"}),
+]
 
 
 @pytest.mark.parametrize(("kind", "options"), PANEL_KINDS)
@@ -113,6 +123,7 @@ def test_weighted_rows_in_small_blocks_equal_expanded_rows(panel, kind, options,
         ("cluster", {"groups": ["firm", "year"], "use_correction": False}),
         ("cluster", {"groups": "firm", "df_correction": False}),
         ("HAC", {"maxlags": 0}),
+        ("HAC", {"maxlags": 2, "weights_func": lambda lags: 0.7 ** np.arange(lags + 1)}),
         ("HAC", {"maxlags": 5, "use_correction": True}),
         ("HAC", {"maxlags": 2, "kernel": "uniform"}),
         ("HAC", {"maxlags": 3, "kernel": lambda lags: 0.5 ** np.arange(lags + 1)}),
@@ -262,6 +273,12 @@ def test_t_law_has_one_degree_fewer_than_the_clusters():
         ("HAC", {"maxlags": 12}, {}, "from 0 to 11"),
         ("HAC", {"maxlags": 1, "kernel": "box"}, {}, "bartlett"),
         ("HAC", {"maxlags": 1}, {"freq_weights": "t"}, "whole freq_weights"),
+        ("hac-panel", {"maxlags": 1}, {}, "needs cov_kwds={'groups'"),
+        ("hac-panel", {"maxlags": 1, "time": np.arange(12) // 3}, {}, "where each unit starts"),
+        ("hac-panel", {"maxlags": 1, "groups": "firm", "use_correction": True}, {}, "'hac' for"),
+        ("hac-groupsum", {"maxlags": 1}, {}, "needs cov_kwds={'time'"),
+        ("hac-groupsum", {"maxlags": 1, "time": "firm"}, {}, "order in time is not known"),
+        ("hac-groupsum", {"maxlags": 0, "time": np.ones(12)}, {}, "only one period"),
         ("expected", None, {"status": "status"}, "censor"),
         ("HC1", None, {"subset": [0, 1, 2, 3]}, "more rows than parameters"),
     ],
@@ -282,3 +299,62 @@ def test_clusters_of_one_row_are_announced(panel):
     with pytest.warns(UserWarning, match="cluster of its own"):
         single = fit(panel, "cluster", {"groups": panel.index}, "y ~ x")
     assert_allclose(single.bse, fit(panel, "HC1", None, "y ~ x").bse)
+
+
+def test_three_way_clusters_add_and_subtract_one_way_ones(panel):
+    def one_way(*names):
+        groups = panel.groupby(list(names)).ngroup().to_numpy()
+        peer = smf.poisson("y ~ x", panel)
+        return peer.fit(disp=0, cov_type="cluster", cov_kwds={"groups": groups}).cov_params()
+
+    names = "firm", "year", "w"
+    expected = sum(
+        (-1) ** (ways + 1) * one_way(*chosen)
+        for ways in (1, 2, 3)
+        for chosen in itertools.combinations(names, ways)
+    )
+    model = dlreg.Poisson.from_formula("y ~ x", panel)
+    start = smf.poisson("y ~ x", panel).fit(disp=0).params
+    result = model.fit(start, cov_type="cluster", cov_kwds={"groups": list(names)})
+    assert_allclose(result.cov_params(), expected, rtol=1e-6)
+    assert (result.cov_kwds["n_groups"], result.df_resid_inference) == ((25, 14, 6), 5)
+
+
+@pytest.fixture(scope="module")
+def patents():
+    return frame_for("regression/patents.csv").sort_values(["fi", "year"], ignore_index=True)
+
+
+@pytest.mark.parametrize(
+    "correction", [{}, *({"use_correction": c} for c in ("hac", "cluster", False))]
+)
+@pytest.mark.parametrize(
+    ("kind", "columns"),
+    [
+        ("hac-panel", {"groups": "fi"}),
+        ("hac-panel", {"time": "year"}),
+        ("hac-panel", {"groups": "fi", "time": "year"}),
+        ("hac-groupsum", {"time": "year"}),
+    ],
+)
+def test_panel_covariances_agree_with_statsmodels(patents, kind, columns, correction):
+    data = patents[patents.year <= 1987 + patents.fi % 5].assign(year=lambda d: d.year - 1983)
+    shared = {"maxlags": 2, **correction}
+    theirs = {key: data[name].to_numpy() for key, name in columns.items()} | shared
+    peer = smf.poisson("patent ~ rdexp", data).fit(disp=0, cov_type=kind, cov_kwds=theirs)
+    model = dlreg.Poisson.from_formula("patent ~ rdexp", data)
+    result = model.fit(cov_type=kind, cov_kwds=columns | shared)
+    assert_allclose(result.cov_params(), peer.cov_params(), rtol=1e-6)
+    assert result.df_resid_inference == (180 if kind == "hac-panel" else 8)
+
+
+def test_a_panel_may_be_unsorted_and_have_gaps(patents):
+    data = patents.sample(frac=0.6, random_state=0)
+    dates = pd.to_datetime(data.year, format="%Y")
+    model = dlreg.Poisson.from_formula("patent ~ rdexp", data)
+    options = {"groups": "fi", "time": dates, "maxlags": 2, "use_correction": False}
+    result = model.fit(cov_type="hac-panel", cov_kwds=options)
+    firm, year = data.fi.to_numpy(), data.year.to_numpy()
+    pairs = (firm == firm[:, None]) * np.maximum(1 - np.abs(year - year[:, None]) / 3, 0)
+    influence = np.asarray(result.score_obsv) @ np.asarray(result.normalized_cov_params)
+    assert_allclose(result.cov_params(), influence.T @ pairs @ influence, rtol=1e-6)

@@ -9,6 +9,7 @@ import numpy as np
 
 from dlreg._distribution import moments
 from dlreg._exceptions import unknown_name
+from dlreg._inference import validity
 from dlreg._inference.checks.frequencies import Marginal, refuse_censored, row_weights
 from dlreg._inference.fit import Fit
 from dlreg._inference.resampling.calibration import (
@@ -22,7 +23,7 @@ from dlreg._likelihood.problem import Problem
 from dlreg._numerics.jets import Array
 
 _ALTERNATIVES = ("two-sided", "larger", "smaller")
-# A score this near zero is zero, but for the error of the climb.
+# A score this near zero is zero, but for the error of the optimisation.
 _EXACT_SCORE = 1e-5
 
 
@@ -90,6 +91,7 @@ def zeros_test(fit: Fit, alternative: str, nrep: int, **options: Any) -> Diagnos
 def _check(fit: Fit, what: str, alternative: str) -> None:
     if alternative not in _ALTERNATIVES:
         raise ValueError(unknown_name("alternative", alternative, _ALTERNATIVES))
+    validity.require("goodness", fit)
     refuse_censored(fit, what)
 
 

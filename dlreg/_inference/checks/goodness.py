@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from dlreg._inference import validity
 from dlreg._inference.checks.frequencies import Marginal, Tally, refuse_censored, row_weights
 from dlreg._inference.fit import Fit
 from dlreg._inference.resampling.calibration import describe_bootstrap, null_draws, upper_pvalue
@@ -88,6 +89,7 @@ class GoodnessOfFit:
 @np.errstate(all="ignore")
 def goodness_of_fit(fit: Fit, cell_starts: Any, nrep: int, **options: Any) -> GoodnessOfFit:
     """Compute both statistics, and calibrate them with one bootstrap."""
+    validity.require("goodness", fit)
     refuse_censored(fit, "gof()")
     rows, fitted = fit.problem.observations, Marginal.of(fit.problem, fit.estimate)
     tally = Tally.of(rows.lower, row_weights(rows))
@@ -98,7 +100,7 @@ def goodness_of_fit(fit: Fit, cell_starts: Any, nrep: int, **options: Any) -> Go
     draws = null_draws(fit, partial(_statistics, starts), 2, nrep, "Goodness of fit", **options)
     # An integer end of the support is soon estimated without error, so it costs no freedom.
     df = max(len(starts) - 1 - len(fit.estimate.params), 0)
-    has_options = bool(fit.structure.parts) or rows.is_truncated
+    has_options = bool(fit.structure.parts or fit.problem.grouped) or rows.is_truncated
     is_plain = fitted.is_one_law and not has_options and rows.exposure is None
     by_law = is_plain and df > 0 and fit.estimate.boundary is None
     # One cell holds everything under any model, so it tests nothing.

@@ -1,18 +1,23 @@
 """Whether one model lies inside another, and whether it lies on the edge.
 
 Names of families, links and columns decide nothing. A few arbitrary members of the smaller model
-are carried to the larger one, row by row, and each must be a law that its designs can reach.
+are mapped to the larger one, row by row, and each must be a law that its designs can reach.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from dlreg._likelihood.basis import Basis, is_constant, whiten
+from dlreg._inference.comparison.nested_effects import added_effects
+from dlreg._inference.comparison.spans import TOLERANCE, Span, spans_of
+from dlreg._likelihood.basis import is_constant
 from dlreg._likelihood.estimate import Estimate
+from dlreg._likelihood.predictors import linear_predictors
 from dlreg._likelihood.problem import Problem
 from dlreg._likelihood.structure import Structure
 from dlreg._numerics.jets import Array, Number
@@ -22,11 +27,11 @@ from dlreg.families._law import Law
 from dlreg.families._nesting import Route
 
 _MEMBERS = 3
-_TOLERANCE = 1e-7
+_BY_ADDED_EFFECTS: tuple[NullKind, ...] = ("interior", "boundary", "unidentified")
 # How far a member's predictors stray from a centre. Links with a limited range need the later.
 _SPREADS = (0.5, 0.05, 0.005)
 # Laws that agree at these counts, for arbitrary parameters, are taken to be one.
-_PROBES = np.array([0.0, 1.0, 2.0, 5.0])[:, None]
+_TEST_COUNTS = np.array([0.0, 1.0, 2.0, 5.0])[:, None]
 # So late a log time that rounding to counts no longer shows in a family's location.
 _LATE = np.float64(60.0)
 
@@ -37,11 +42,15 @@ class Nesting:
 
     `obstacle` says why it is not nested, or is None if it is. For a null that is not interior,
     `reason` says why not. Any null at which no chi-square mixture is known is "unidentified".
+    `response` gives the change in the larger model's predictors for a step from the smaller fit.
     """
 
     kind: NullKind = "interior"
     reason: str | None = None
     obstacle: str | None = None
+    response: Callable[[Estimate, str, Array], Mapping[str, Array]] | None = field(
+        default=None, compare=False
+    )
 
 
 def nesting_of(small: Problem, large: Problem, estimate: Estimate | None = None) -> Nesting:
@@ -54,27 +63,40 @@ def nesting_of(small: Problem, large: Problem, estimate: Estimate | None = None)
         core = _nesting.settled(large.structure.family, large.structure.fixed)
         target = down.bottom.signature
         paths = [r for r in _nesting.routes(core.bottom) if r.bottom.signature == target]
+        added = max(_random_effects(large) - _random_effects(small), 0)
         if not paths:
-            return Nesting(obstacle="its family is not a special case of the other's")
-        members, bases = _members(small, estimate), _bases(large)
-        is_ridge = any(path.kind == "unidentified" for path in paths) or _fixes_a_ridge(
+            return Nesting(
+                _BY_ADDED_EFFECTS[min(added, 2)],
+                obstacle="its family is not a special case of the other's",
+            )
+        members, spans = _members(small, estimate), spans_of(large)
+        is_unidentified = any(path.kind == "unidentified" for path in paths) or _is_one_of_many(
             small.structure, large.structure, down
         )
         attempts = [
-            _Carrier(small, large, down, core.then(*path.steps), via_plain)
+            _Embedding(small, large, down, core.then(*path.steps), via_plain)
             for path in paths
             for via_plain in (False, True)[: 1 + (large.observations.exposure is not None)]
         ]
         failures = []
-        for carrier in attempts:
-            obstacles = (carrier.obstacle(member, bases) for member in members)
-            failures.append(next(filter(None, obstacles), None))
-            if failures[-1] is None:
-                return Nesting(*carrier.kind(members[0], is_ridge))
-        return Nesting(*attempts[0].kind(members[0], is_ridge), obstacle=failures[0])
+        for embedding in attempts:
+            obstacles = (embedding.obstacle(member.working(small), spans) for member in members)
+            outcome = next(filter(None, obstacles), None) or added_effects(
+                small, large, partial(embedding.response, members[0])
+            )
+            if not isinstance(outcome, str):
+                kind = embedding.kind(members[0].working(small), is_unidentified, outcome)
+                return Nesting(*kind, response=embedding.response_at)
+            failures.append(outcome)
+        kind = attempts[0].kind(members[0].working(small), is_unidentified, added)
+        return Nesting(*kind, obstacle=failures[0])
 
 
-def _fixes_a_ridge(small: Structure, large: Structure, down: Route) -> bool:
+def _random_effects(problem: Problem) -> int:
+    return sum(block.width for block in problem.grouped if block.is_random)
+
+
+def _is_one_of_many(small: Structure, large: Structure, down: Route) -> bool:
     """Tell whether the smaller model's fixed values are not the only ones that give its laws."""
     if small.family.has_twin(small.fixed) and not large.family.has_twin(large.fixed):
         return True
@@ -83,45 +105,35 @@ def _fixes_a_ridge(small: Structure, large: Structure, down: Route) -> bool:
     return is_unpinned and any(step.kind == "unidentified" for step in steps)
 
 
-def _bases(problem: Problem) -> dict[str, Basis]:
-    return {name: whiten(problem.matrices[name], None) for name in problem.structure.links}
+class _Member(NamedTuple):
+    """One law for each row, of the kind that a model can give. Its random effects are zero."""
+
+    predictors: Mapping[str, Number]
+    integer: float | None
+
+    def working(self, problem: Problem) -> Values:
+        return problem.structure.working(self.predictors, self.integer)
 
 
-def _combination(basis: Basis, coordinates: Array) -> Number:
-    return coordinates.sum() if basis.columns is None else basis.columns.times(coordinates)
+def _members(problem: Problem, estimate: Estimate | None) -> list[_Member]:
+    """Give a few arbitrary members of a model."""
+    spans, generator = spans_of(problem), np.random.default_rng(0)
 
-
-def _residual(basis: Basis, vector: Array) -> Array:
-    if basis.columns is None:
-        return vector - vector.mean() if basis.has_constant else vector
-    # Nearly collinear columns are not quite orthogonal once whitened, so project again.
-    for _ in range(4):
-        vector = vector - basis.columns.times(basis.columns.against(vector) / len(vector))
-    return vector
-
-
-def _is_spanned(basis: Basis, vector: Array) -> bool:
-    rounding = 1e-12 * np.abs(vector).max()
-    return bool(np.abs(_residual(basis, vector)).max() <= _TOLERANCE + rounding)
-
-
-def _members(problem: Problem, estimate: Estimate | None) -> list[Values]:
-    """Give the working values, by row, of a few arbitrary members of a model."""
-    structure, bases = problem.structure, _bases(problem)
-    generator = np.random.default_rng(0)
-
-    def stray(name: str) -> Number:
-        move = _combination(bases[name], generator.normal(size=bases[name].size))
+    def deviation(name: str) -> Number:
+        move = spans[name].arbitrary(generator)
         return move * generator.uniform(0.5, 1.0) / (np.abs(move).max() or 1.0)
 
-    for centre in _centres(problem, bases, estimate):
+    least = problem.observations.lower.max() + _TEST_COUNTS.max() + 1
+    for centre in _centres(problem, spans, estimate):
         for spread in _SPREADS:
-            members: list[Values] = []
-            for draw in range(_MEMBERS):
-                predictors = {name: centre[name] + spread * stray(name) for name in bases}
-                integer = problem.observations.lower.max() + _PROBES.max() + 1 + draw
-                members.append(structure.working(predictors, integer))
-            if all(np.isfinite(member[name]).all() for member in members for name in bases):
+            members = [
+                _Member(
+                    {name: centre[name] + spread * deviation(name) for name in spans}, least + i
+                )
+                for i in range(_MEMBERS)
+            ]
+            values = [member.working(problem) for member in members]
+            if all(np.isfinite(found[name]).all() for found in values for name in spans):
                 return members
     raise ValueError(
         "Nesting cannot be checked, because the smaller model's links leave its coefficients no "
@@ -130,26 +142,34 @@ def _members(problem: Problem, estimate: Estimate | None) -> list[Values]:
 
 
 def _centres(
-    problem: Problem, bases: Mapping[str, Basis], estimate: Estimate | None
+    problem: Problem, spans: Mapping[str, Span], estimate: Estimate | None
 ) -> Iterator[dict[str, Array]]:
     """Yield predictors near the middle of every range. The estimate may be far out, at a limit."""
     rows, middle = problem.observations, {}
     for name, link in problem.structure.links.items():
         wanted = np.broadcast_to(link.from_working(np.float64(0.0), 1.0), len(rows))
-        middle[name] = wanted - _residual(bases[name], wanted - rows.offsets.get(name, 0.0))
+        middle[name] = wanted - spans[name].residual(wanted - rows.offsets.get(name, 0.0))
     yield middle
     if estimate is not None:
-        yield {
-            name: problem.matrices[name] @ estimate.params[where] + rows.offsets.get(name, 0.0)
-            for name, where in problem.slices.items()
-        }
+        yield _fitted(problem, estimate)
+
+
+def _fitted(problem: Problem, estimate: Estimate) -> dict[str, Array]:
+    """Give a fit's predictors by row, with its absorbed effects and no random ones."""
+    rows = problem.observations
+    fitted = linear_predictors(problem.slices, problem.matrices, rows.offsets, estimate.params)
+    values = () if estimate.effects is None else estimate.effects.values
+    for block, effects in zip(problem.grouped, values, strict=False):
+        if not block.is_random:
+            fitted[block.parameter] = fitted[block.parameter] + block.times(effects)
+    return {name: np.broadcast_to(eta, len(rows)) for name, eta in fitted.items()}
 
 
 @dataclass(frozen=True, eq=False)
-class _Carrier:
+class _Embedding:
     """One way from the smaller model to the larger: `down` to its simplest family, and then `up`.
 
-    With `via_plain` the law travels without exposure, for families that read it differently.
+    With `via_plain` the law is mapped without exposure, for families that read it differently.
     """
 
     small: Problem
@@ -158,7 +178,7 @@ class _Carrier:
     up: Route
     via_plain: bool
 
-    def carry(self, member: Values) -> dict[str, Number]:
+    def image(self, member: Values) -> dict[str, Number]:
         """Give the larger model's working values, whatever it holds fixed."""
         own, other = self.small.observations.exposure, self.large.observations.exposure
         between = None if self.via_plain else other
@@ -176,32 +196,52 @@ class _Carrier:
             values[zero] = above - below
         return values
 
-    def obstacle(self, member: Values, bases: Mapping[str, Basis]) -> str | None:
+    def obstacle(self, member: Values, spans: Mapping[str, Span]) -> str | None:
         """Say why the larger model does not contain a member of the smaller one."""
-        structure, rows = self.large.structure, self.large.observations
-        carried = self.carry(member)
-        values = {**carried, **structure.fixed_working}
+        structure = self.large.structure
+        image = self.image(member)
+        values = {**image, **structure.fixed_working}
         own, other = _law(self.small, member), _law(self.large, values)
-        masses = own.log_mass(_PROBES), other.log_mass(_PROBES)
-        if not np.allclose(*masses, rtol=_TOLERANCE, atol=_TOLERANCE):
-            return self._difference(carried)
-        for name, link in structure.links.items():
-            power = structure.family.power(values) if link.name == "scale" else None
-            predictor = link.from_working(values[name], power) - rows.offsets.get(name, 0.0)
-            predictor = np.broadcast_to(predictor, len(rows))
-            if np.isinf(values[name]).all() and bases[name].has_constant:
+        masses = own.log_mass(_TEST_COUNTS), other.log_mass(_TEST_COUNTS)
+        if not np.allclose(*masses, rtol=TOLERANCE, atol=TOLERANCE):
+            return self._difference(image)
+        for name, predictor in self._predictors(values).items():
+            link = structure.links[name]
+            if np.isinf(values[name]).all() and spans[name].has_constant:
                 continue
-            if not _is_spanned(bases[name], predictor):
+            if not spans[name].contains(predictor):
                 return (
                     f"the larger model's terms and offset for {name}, under the {link.name} link, "
                     "cannot give every value that the smaller one needs"
                 )
         return None
 
-    def _difference(self, carried: Values) -> str:
+    def _predictors(self, values: Values) -> dict[str, Array]:
+        """Give the larger model's linear predictors by row, less their offsets."""
+        structure, rows, predictors = self.large.structure, self.large.observations, {}
+        for name, link in structure.links.items():
+            power = structure.family.power(values) if link.name == "scale" else None
+            predictor = link.from_working(values[name], power) - rows.offsets.get(name, 0.0)
+            predictors[name] = np.broadcast_to(predictor, len(rows))
+        return predictors
+
+    def response(self, member: _Member, name: str, step: Array) -> dict[str, Array]:
+        """Give the change in the larger model's predictors for a step in one of the smaller's."""
+        moved = {**member.predictors, name: member.predictors[name] + step}
+        before, after = (
+            self._predictors(self.image(side.working(self.small)))
+            for side in (member, member._replace(predictors=moved))
+        )
+        # A predictor on the edge of its range is infinite in both.
+        return {n: np.where(after[n] == before[n], 0.0, after[n] - before[n]) for n in before}
+
+    def response_at(self, estimate: Estimate, name: str, step: Array) -> dict[str, Array]:
+        return self.response(_Member(_fitted(self.small, estimate), estimate.integer), name, step)
+
+    def _difference(self, image: Values) -> str:
         structure = self.large.structure
         for name, working in structure.fixed_working.items():
-            if not np.allclose(carried[name], working, rtol=0, atol=_TOLERANCE):
+            if not np.allclose(image[name], working, rtol=0, atol=TOLERANCE):
                 return f"the larger model holds {name} at {structure.fixed[name]:g}"
         zero = self.small.structure.zero
         if zero not in (None, structure.zero):
@@ -210,14 +250,26 @@ class _Carrier:
             return "some of its laws are outside the larger model's range"
         return "exposure acts differently in the two"
 
-    def kind(self, member: Values, is_ridge: bool) -> tuple[NullKind, str | None]:
-        """Tell where in the larger model's range the smaller one lies."""
-        structure, values = self.large.structure, self.carry(member)
-        if is_ridge:
+    def kind(
+        self, member: Values, is_unidentified: bool, added: int
+    ) -> tuple[NullKind, str | None]:
+        """Tell where in the larger model's range the smaller one lies.
+
+        The larger has `added` random effects. For one, Stram and Lee (1994) give the 50:50 mixture,
+        whether or not it may correlate with others.
+        """
+        structure, values = self.large.structure, self.image(member)
+        if is_unidentified:
             return "unidentified", "the null leaves a parameter of the larger model unidentified"
         if structure.integer is not None and self.small.structure.integer is None:
             return "unidentified", f"the null holds the whole number {structure.integer}"
         edges = [name for name in structure.links if np.isinf(values[name]).all()]
+        if added == 1 and not edges:
+            return "boundary", "the null puts the variance of a random effect at zero"
+        if added:
+            others = "".join(f", and {name} on the edge of its range" for name in edges)
+            effects = "a random effect" if added == 1 else f"{added} random effects"
+            return "unidentified", f"the null puts the variance of {effects} at zero{others}"
         if not edges:
             return "interior", None
         on_edge = f"the null puts {' and '.join(edges)} on the edge of the range"

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from dlreg._exceptions import unknown_name, warn
 from dlreg._inference import validity
-from dlreg._inference.comparison import lr
+from dlreg._inference.comparison import design_effects, lr
 from dlreg._inference.comparison.nested import nesting_of
 from dlreg._inference.comparison.same_rows import (
     Outcomes,
@@ -48,11 +48,11 @@ class Entry:
     remarks: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, result: Any) -> Entry:
+    def of(cls, result: Any, tool: str = "ranking") -> Entry:
         fit = getattr(result, "_fit", None)
         if not isinstance(fit, Fit):
             return _foreign(result)
-        validity.require("criteria", fit)
+        validity.require(tool, fit)
         estimate = fit.estimate
         return cls(
             fit.name,
@@ -65,6 +65,15 @@ class Entry:
             estimate.converged,
             fit,
         )
+
+    def on_all_rows(self) -> Entry:
+        """Charge a fit for the separated levels that it dropped, as their dummies are charged."""
+        if not (levels := self.outcomes.separated_levels):
+            return self
+        remark = (
+            f"Other fits keep rows that this one dropped, so k counts {levels} separated levels."
+        )
+        return replace(self, k=self.k + levels, remarks=(*self.remarks, remark))
 
     @property
     def note(self) -> str:
@@ -139,7 +148,9 @@ def _free_parameters(result: Any) -> int:
     designs += [model.exog] * (2 if hasattr(model, "model2") else 1)  # a hurdle has two parts
     # Each design stands for its row space. The dispersions lie after a design, and are free.
     spare = len(params) - sum(design.shape[1] for design in designs)
-    blocks = [np.linalg.qr(np.asarray(design, dtype=float), mode="r") for design in designs]
+    blocks: list[Any] = [
+        np.linalg.qr(np.asarray(design, dtype=float), mode="r") for design in designs
+    ]
     first_spare = getattr(model, "k_extra1", 0)
     blocks.insert(1, np.eye(first_spare))
     moves = linalg.block_diag(*blocks, np.eye(spare - first_spare))
@@ -166,9 +177,15 @@ def unique_names(entries: Sequence[Entry]) -> list[str]:
 def ranking(entries: Mapping[Hashable, Entry | str]) -> pd.DataFrame:
     """Tabulate fits by AIC. A string stands for a fit that failed, and says why."""
     fitted = [(str(key), entry) for key, entry in entries.items() if isinstance(entry, Entry)]
-    first_name, first = fitted[0]
-    for name, entry in fitted[1:]:
-        matching_rows(first.outcomes, entry.outcomes, (first_name, name))
+    # Rows that only some fits dropped as separated are part of every likelihood.
+    first_name, first = max(fitted, key=lambda pair: len(pair[1].outcomes.index))
+    is_uneven = False
+    for name, entry in fitted:
+        if entry is not first:
+            shared = matching_rows(first.outcomes, entry.outcomes, (first_name, name))[0]
+            is_uneven |= len(shared) < len(first.outcomes.index)
+    if is_uneven:
+        entries = {key: e if isinstance(e, str) else e.on_all_rows() for key, e in entries.items()}
     lines = [
         (np.nan, np.nan, e) if isinstance(e, str) else (e.llf, e.k, e.note)
         for e in entries.values()
@@ -178,6 +195,9 @@ def ranking(entries: Mapping[Hashable, Entry | str]) -> pd.DataFrame:
     table["aic"] = 2 * k - 2 * table["llf"]
     table["aicc"] = table["aic"] + (2 * k * (k + 1) / (nobs - k - 1)).mask(k + 1 >= nobs, np.inf)
     table["bic"] = k * np.log(nobs) - 2 * table["llf"]
+    fits = [entry.fit for _, entry in fitted if entry.fit is not None]
+    if any(map(validity.is_survey, fits)):
+        _allow_for_design(table, entries)
     table["delta_aic"] = table["aic"] - table["aic"].min()
     support = np.exp(-table["delta_aic"] / 2)
     table["weight"] = support / support.sum()
@@ -185,6 +205,22 @@ def ranking(entries: Mapping[Hashable, Entry | str]) -> pd.DataFrame:
     if k.isna().any():
         table["k"] = k.astype("Int64")
     return table.sort_values("aic", kind="stable")
+
+
+def _allow_for_design(table: pd.DataFrame, entries: Mapping[Hashable, Entry | str]) -> None:
+    """Put the design-based AIC in place of the criteria, which take the rows as a random sample."""
+    fits = {key: entry.fit for key, entry in entries.items() if isinstance(entry, Entry)}
+    own = {key: fit for key, fit in fits.items() if fit is not None}
+    if len(own) < len(fits):
+        raise ValueError(
+            "A fit to a survey is ranked by its design-based AIC, which statsmodels' results lack. "
+            "Fit dlreg.Poisson or dlreg.NB in their place."
+        )
+    design_effects.require_one_design(list(own.values()))
+    counts = [design_effects.effective_parameters(own[k]) if k in own else np.nan for k in entries]
+    table.insert(2, "k_effective", counts)
+    table["aic"] = 2 * table["k_effective"] - 2 * table["llf"]
+    table["aicc"] = table["bic"] = np.nan
 
 
 @dataclass(frozen=True, repr=False)
@@ -224,16 +260,24 @@ def vuong_test(a: Entry, b: Entry, correction: str | None) -> VuongTestResult:
     penalties = {None: 0.0, "aic": 1.0, "bic": np.log(nobs) / 2}
     if correction not in penalties:
         raise ValueError(unknown_name("correction", correction, ["aic", "bic"]))
-    rows = matching_rows(a.outcomes, b.outcomes, names)
-    check_same_order(a.covariates(), b.covariates(), (a.outcomes.positions, rows), names)
+    own, rows = matching_rows(a.outcomes, b.outcomes, names)
+    if len(own) < max(len(entry.outcomes.index) for entry in (a, b)):
+        raise ValueError(
+            "Vuong's test compares row by row, but one fit dropped rows as separated that the "
+            "other kept. Give both the same absorb=, or rank them by AIC with compare."
+        )
+    check_same_order(a.covariates(), b.covariates(), (own, rows), names)
     if a.fit is not None and b.fit is not None:
         small, large = lr.paired(a.fit, b.fit)
-        if a.k != b.k and not nesting_of(small.problem, large.problem, small.estimate).obstacle:
+        if (
+            small.parameter_count != large.parameter_count
+            and not nesting_of(small.problem, large.problem, small.estimate).obstacle
+        ):
             raise ValueError(
                 f"{small.name} is nested in {large.name}, so Vuong's statistic is not normal. "
                 "Use lr_test."
             )
-    ratios = a.row_terms()[a.outcomes.positions] - b.row_terms()[rows]
+    ratios = a.row_terms()[own] - b.row_terms()[rows]
     total = weights @ ratios
     spread = np.sqrt(weights @ (ratios - total / nobs) ** 2 / (nobs - 1))
     if spread < _INDISTINCT:

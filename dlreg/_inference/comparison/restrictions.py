@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from dlreg._inference import validity
-from dlreg._inference.comparison import lr
+from dlreg._inference.comparison import design_effects, lr
 from dlreg._inference.comparison.nested import Nesting, nesting_of
 from dlreg._inference.comparison.same_rows import Outcomes
 from dlreg._inference.fit import Fit
@@ -53,9 +53,11 @@ def submodel_tests(fit: Fit, simulation: lr.Simulation, simulates: bool) -> pd.D
         if isinstance(estimate, str):
             tests[name] = estimate
             continue
-        null = lr.Candidate(f"refit for {name}", problem, estimate)
+        null = full.refitted(f"refit for {name}", problem, estimate)
         test = lr.ratio_test(null.maximum, full.maximum, nesting)
-        if nesting.kind == "unidentified" and simulates:
+        if validity.is_survey(fit):
+            test = lr.rao_scott(test, fit, nesting, lr.constraints_of(null, full, nesting))
+        elif nesting.kind == "unidentified" and simulates:
             test = lr.bootstrapped(test, null, full, simulation)
         elif nesting.kind == "unidentified":
             test = replace(test, notes=(*test.notes, "Pass nrep to run it."))
@@ -74,18 +76,23 @@ def drop1(fit: Fit, n_jobs: int | None, progress: bool | None) -> pd.DataFrame:
                 shared = shared_directions(design, parameter, name)
                 terms.append(_Dropped(name, parameter, columns, shared))
     # Each design is built where it is fitted and then let go, since each is as large as the fit's.
-    maxima = replicates.parallel_map(
-        partial(_maximum_without, full.problem), terms, n_jobs=n_jobs, progress=progress
-    )
-    tests = {
-        term.name: null if isinstance(null, str) else lr.ratio_test(null, full.maximum, Nesting())
-        for term, null in zip(terms, maxima, strict=True)
-    }
+    refit = partial(_refit_without, full, validity.is_survey(fit))
+    outcomes = replicates.parallel_map(refit, terms, n_jobs=n_jobs, progress=progress)
+    tests: dict[str, lr.LRTestResult | str] = {}
+    for term, outcome in zip(terms, outcomes, strict=True):
+        if isinstance(outcome, str):
+            tests[term.name] = outcome
+            continue
+        null, constraints = outcome
+        test = lr.ratio_test(null, full.maximum, Nesting())
+        if constraints is not None:
+            test = lr.rao_scott(test, fit, Nesting(), constraints)
+        tests[term.name] = test
     return _table(tests).rename_axis("term")
 
 
 def _candidate(fit: Fit) -> lr.Candidate:
-    validity.check("lr", fit)
+    validity.check("lr test", fit)
     return lr.Candidate.of(fit, Outcomes.of_fit(fit).positions, lr.describe(fit))
 
 
@@ -98,12 +105,15 @@ class _Dropped(NamedTuple):
     shared: Array
 
 
-def _maximum_without(problem: Problem, term: _Dropped) -> lr.Maximum | str:
-    with np.errstate(all="ignore"):
-        smaller = _without(problem, term)
+@np.errstate(all="ignore")
+def _refit_without(
+    full: lr.Candidate, needs_constraints: bool, term: _Dropped
+) -> tuple[lr.Maximum, Array | None] | str:
+    smaller = _without(full.problem, term)
     if isinstance(estimate := try_search(smaller), str):
         return estimate
-    return lr.Candidate(f"refit for {term.name}", smaller, estimate).maximum
+    null = full.refitted(f"refit for {term.name}", smaller, estimate).maximum
+    return null, design_effects.constraints(smaller, full.problem) if needs_constraints else None
 
 
 def _without(problem: Problem, term: _Dropped) -> Problem:
@@ -116,7 +126,8 @@ def _without(problem: Problem, term: _Dropped) -> Problem:
     if term.shared.size:
         smaller = np.hstack([smaller, matrix[:, term.columns] @ term.shared])
     may_carry_constant = len(term.shared) > 1 and problem.bases[name].has_constant
-    if may_carry_constant and not whiten(smaller, None).has_constant:
+    is_absorbed = name == problem.structure.main and problem.absorbed is not None
+    if may_carry_constant and not is_absorbed and not whiten(smaller, None).has_constant:
         smaller = np.column_stack([np.ones(len(smaller)), smaller])
         labels = [f"{name}_Intercept", *labels]
     return replace(
@@ -144,13 +155,19 @@ def _differences(smaller: Problem, full: Problem) -> list[str]:
     """Say how a submodel differs from that family fitted with the same formula."""
     structure = smaller.structure
     main, old = structure.links.get(structure.main), full.structure.links.get(full.structure.main)
-    if main is None or old is None or is_constant(full.matrices[full.structure.main]):
+    if main is None or old is None or not _has_main_terms(full):
         return []
-    if is_constant(smaller.matrices[structure.main]):
+    if not _has_main_terms(smaller):
         return ["It is nested only without the main formula's terms, so they are tested too."]
     if main.name not in (main.parameter.link, old.name):
         return [f"It is nested under the {main.name} link for {structure.main}."]
     return []
+
+
+def _has_main_terms(problem: Problem) -> bool:
+    main = problem.structure.main
+    is_grouped = any(block.parameter == main for block in problem.grouped)
+    return is_grouped or not is_constant(problem.matrices[main])
 
 
 def _versions(problem: Problem, route: _nesting.Route) -> Iterator[Problem]:
@@ -171,13 +188,20 @@ def _versions(problem: Problem, route: _nesting.Route) -> Iterator[Problem]:
     }
     links = {name: options[0] for name, options in choices.items()}
     fixed = _inherited_values(structure, route, inherited(structure.fixed))
-    main = family.main.name
+    main, heirs = family.main.name, {source: name for name, source in sources.items()}
+    grouped = tuple(
+        replace(block, parameter=heirs[block.parameter])
+        for block in problem.grouped
+        if heirs.get(block.parameter) in links
+    )
     for change in [{main: link} for link in choices.get(main, [])] or [{}]:
-        yield Problem(
-            Structure(family, {**links, **change}, fixed, structure.parts),
-            inherited(problem.matrices),
-            inherited(problem.labels),
-            replace(rows, offsets=inherited(rows.offsets)),
+        yield replace(
+            problem,
+            structure=Structure(family, {**links, **change}, fixed, structure.parts),
+            matrices=inherited(problem.matrices),
+            labels=inherited(problem.labels),
+            observations=replace(rows, offsets=inherited(rows.offsets)),
+            grouped=grouped,
         )
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ import pandas as pd
 
 from dlreg._inference.fit import Fit
 from dlreg._likelihood.observations import Observations
+from dlreg._likelihood.separation import SEPARATED
 from dlreg._numerics.jets import Array
 
 # What each line of `Outcomes.facts` is called in a refusal.
@@ -22,11 +23,19 @@ _SAME_SUBSET = (
 
 @dataclass(frozen=True, eq=False)
 class Outcomes:
-    """What a likelihood explains in its rows of positive weight, which lie at `positions`."""
+    """What a likelihood explains in its rows of positive weight, which lie at `positions`.
+
+    The fit was given `given` rows, of which it dropped those of `separated_levels` absorbed levels.
+    In the limit such rows have a probability of 1, so its log-likelihood is that of all.
+    """
 
     index: pd.Index
     positions: Array
     facts: Array
+    given: int
+    separated_levels: int = 0
+    # The rows' positions in the caller's data, and how many rows that has.
+    origins: tuple[Array, int] | None = None
 
     @classmethod
     def of(cls, rows: Observations, index: pd.Index) -> Outcomes:
@@ -34,11 +43,24 @@ class Outcomes:
         options = [np.full(len(rows), usual) if own is None else own for own, usual in defaults]
         facts = np.array([rows.lower, rows.upper, *options], dtype=float)
         positions = np.flatnonzero(facts[-1] > 0)
-        return cls(index[positions], positions, facts[:, positions])
+        return cls(index[positions], positions, facts[:, positions], len(rows))
 
     @classmethod
     def of_fit(cls, fit: Fit) -> Outcomes:
-        return cls.of(fit.problem.observations, fit.sample.index)
+        sample, dropped = fit.sample, fit.design.dropped
+        own = cls.of(fit.problem.observations, sample.index)
+        separated = sum(n for reason, n in dropped.reasons.items() if reason.startswith(SEPARATED))
+        origins = own.positions if sample.positions is None else sample.positions[own.positions]
+        return replace(
+            own,
+            given=own.given + separated,
+            separated_levels=dropped.levels,
+            origins=(origins, len(sample.table.full_index)),
+        )
+
+    def keeping(self, kept: Array) -> Outcomes:
+        index, positions, facts = self.index[kept], self.positions[kept], self.facts[:, kept]
+        return replace(self, index=index, positions=positions, facts=facts, origins=None)
 
     @property
     def weights(self) -> Array:
@@ -50,8 +72,13 @@ class Outcomes:
         return self.index.equals(pd.Index(self.positions))
 
 
-def matching_rows(a: Outcomes, b: Outcomes, names: tuple[str, str]) -> Array:
-    """Give the position in `b`'s data of each row of `a`, or raise ValueError with the reason."""
+def matching_rows(a: Outcomes, b: Outcomes, names: tuple[str, str]) -> tuple[Array, Array]:
+    """Pair the rows of two fits by their positions in each, or raise ValueError with the reason.
+
+    A row that one fit dropped as separated has no partner.
+    """
+    if (a.separated_levels or b.separated_levels) and a.given == b.given:
+        a, b = _shared_with(a, b), _shared_with(b, a)
     opening = f"{names[0]} and {names[1]} were fitted to different rows"
     if len(a.index) != len(b.index):
         raise ValueError(f"{opening}: {len(a.index)} against {len(b.index)}. {_SAME_SUBSET}")
@@ -68,13 +95,27 @@ def matching_rows(a: Outcomes, b: Outcomes, names: tuple[str, str]) -> Array:
         ):
             order = by_label
     for what, own, other in zip(_FACTS, a.facts, b.facts[:, order], strict=True):
-        if not np.array_equal(own, other):
+        # Sampling weights are rescaled, which rounds them.
+        differs = ~np.isclose(own, other, rtol=1e-13 * (what == "weights"), atol=0)
+        if differs.any():
             raise ValueError(
                 f"{opening}: they differ in their {what}, first in the rows "
-                f"{a.index[own != other][:5].tolist()}. Fit both to the same rows and response, "
+                f"{a.index[differs][:5].tolist()}. Fit both to the same rows and response, "
                 "with the same censoring, truncation and weights."
             )
-    return b.positions[order]
+    return a.positions, b.positions[order]
+
+
+def _shared_with(own: Outcomes, other: Outcomes) -> Outcomes:
+    """Leave out the rows that the other fit lacks, if it can have dropped them as separated."""
+    if not other.separated_levels:
+        return own
+    is_shared = own.index.isin(other.index)
+    has_labels = own.index.is_unique and other.index.is_unique
+    if not has_labels and own.origins and other.origins and own.origins[1] == other.origins[1]:
+        is_shared = np.isin(own.origins[0], other.origins[0])
+    lower, upper, first, end, _ = own.facts
+    return own.keeping(is_shared | ((lower > first) & (upper < end)))
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,18 +15,21 @@ from dlreg._inference import validity
 from dlreg._inference.fit import Fit, check_alpha
 from dlreg._inference.resampling import draws as resampling
 from dlreg._inference.resampling import replicates
+from dlreg._inference.units import require_whole_units
 from dlreg._likelihood.estimate import Estimate
 from dlreg._likelihood.problem import Problem
 from dlreg._numerics.jets import Array
-from dlreg._optimize import coefficient_units, has_unusual_order, refit
+from dlreg._optimize import Refits, coefficient_units, has_unusual_order, refit
 
 KINDS = ("rows", "parametric")
-# A refit with one peak is so quick that a task needs many. One with several needs few.
+# A refit with one local maximum is so quick that a task needs many. One with several needs few.
 _CHUNK, _SLOW_CHUNK = 125, 20
 # A coefficient may still be settling at a limit. One that runs has moved this far.
 _RUNS_OFF = 2.0
 # A resample lacks a given cluster 37% of the time. With this many needed, nine in ten fail.
 _TOO_MANY_NEEDED = 5
+# Resampling G groups understates a variance by about 1 / G, and estimates it poorly.
+_FEW_GROUPS = 15
 _LACKS_ROWS = (
     "the columns were collinear, as when a resample lacks a rare level of a factor. Merge rare "
     "levels, or use kind='parametric'."
@@ -58,6 +62,8 @@ class BootstrapResults:
         How many replicates were drawn, failed, and ended at a limit.
     kind : {"rows", "clusters", "parametric"}
     """
+
+    statistics: Array | None = None
 
     def __init__(
         self, params: pd.DataFrame, failed: Array, at_limit: Array, runs: Array, kind: str
@@ -122,18 +128,40 @@ def _percentile(draws: Array, share: float) -> Array:
 
 
 def bootstrap(
-    fit: Fit, nrep: int, kind: str, groups: Any, rng: Any, n_jobs: int | None, progress: bool | None
+    fit: Fit,
+    nrep: int,
+    kind: str,
+    groups: Any,
+    rng: Any,
+    n_jobs: int | None,
+    progress: bool | None,
+    statistic: Callable[[Fit], Array] | None = None,
 ) -> BootstrapResults:
-    """Refit `nrep` resamples, and warn of those that fail or end at a limit."""
-    validity.check("bootstrap" if groups is None else "cluster bootstrap", fit)
+    """Refit `nrep` resamples, and warn of those that fail or end at a limit.
+
+    With a `statistic`, the results have its values in `statistics`, a row for each replicate and
+    NaN for one that failed. It gets a fit with the replicate's coefficients, which at a limit are
+    the last finite ones, and without any effects of groups.
+    """
+    if kind not in KINDS:
+        raise ValueError(unknown_name("kind", kind, KINDS))
+    if kind == "parametric":
+        validity.check("parametric bootstrap", fit)
+    else:
+        by_rows = groups is None and not fit.design.grouped_terms
+        validity.check("bootstrap" if by_rows else "cluster bootstrap", fit)
     with np.errstate(all="ignore"):
         source = _source(fit, kind, groups)
         _check_order(fit)
-    is_slow = fit.estimate.boundary is not None or any(
-        p.search_bounds.is_profiled
-        and p.name != fit.structure.main
-        and p.name not in fit.structure.fixed
-        for p in fit.structure.parameters
+    is_slow = (
+        fit.estimate.boundary is not None
+        or bool(fit.problem.grouped)
+        or any(
+            p.search_bounds.is_profiled
+            and p.name != fit.structure.main
+            and p.name not in fit.structure.fixed
+            for p in fit.structure.parameters
+        )
     )
     chunks = replicates.run(
         _Task(source, fit.estimate),
@@ -144,38 +172,68 @@ def bootstrap(
         description="bootstrap",
         chunk_size=resampling.chunk_size(source.problem, _SLOW_CHUNK if is_slow else _CHUNK),
     )
-    draws, failed, at_limit, causes = map(np.concatenate, zip(*chunks, strict=True))
+    parts, draws, causes = zip(*chunks, strict=True)
+    refits = resampling.joined(parts)
     results = BootstrapResults(
-        pd.DataFrame(draws, columns=fit.labels),
-        failed,
-        at_limit,
+        pd.DataFrame(np.concatenate(draws), columns=fit.labels),
+        refits.failed,
+        refits.at_limit,
         np.copysign(fit.estimate.unbounded, fit.estimate.params),
-        kind if groups is None else "clusters",
+        kind if getattr(source, "clusters", None) is None else "clusters",
     )
-    _report(results, causes, fit.estimate)
+    if statistic is not None:
+        results.statistics = _statistics(fit, refits, statistic)
+    _report(results, np.concatenate(causes), fit.estimate)
     return results
+
+
+def _statistics(fit: Fit, refits: Refits, statistic: Callable[[Fit], Array]) -> Array:
+    values = np.full((len(refits.failed), len(statistic(fit))), np.nan)
+    for i in np.flatnonzero(~refits.failed):
+        estimate = replace(
+            fit.estimate,
+            params=refits.params[i],
+            integer=None if np.isnan(refits.integer[i]) else refits.integer[i],
+            power_tail=fit.estimate.power_tail and bool(refits.at_limit[i]),
+            effects=None,
+        )
+        values[i] = statistic(replace(fit, estimate=estimate))
+    return values
 
 
 def _source(
     fit: Fit, kind: str, groups: Any
 ) -> resampling.SimulatedCounts | resampling.ResampledRows:
-    if kind not in KINDS:
-        raise ValueError(unknown_name("kind", kind, KINDS))
+    problem = fit.problem
     if not fit.estimate.converged and fit.estimate.boundary is None:
         raise ValueError("This fit did not converge. Fit again without maxiter and start_params.")
     if groups is not None:
         if kind != "rows":
             raise ValueError("groups resamples clusters of rows, so it needs kind='rows'.")
-        codes = fit.sample.clusters(groups)
-        if len(codes) > 1:
+        codes, *others = fit.sample.clusters(groups)
+        if others:
             raise ValueError(
-                "The bootstrap resamples one cluster variable. For two-way clusters, fit with "
-                "cov_type='cluster'."
+                "The bootstrap resamples one cluster variable. For two-way or multiway clusters, "
+                "fit with cov_type='cluster'."
             )
-        return _clusters(fit.problem, codes[0])
-    if kind == "rows":
-        return resampling.ResampledRows.of(fit.problem)
-    return resampling.SimulatedCounts.of(fit)
+        assert fit.data is not None
+        require_whole_units(fit.data, codes, "groups")
+        return _clusters(problem, codes)
+    if kind == "parametric":
+        return resampling.SimulatedCounts.of(fit)
+    if not problem.grouped:
+        return resampling.ResampledRows.of(problem)
+    if problem.units is not None:
+        codes, name = problem.units, "independent groups"
+    else:
+        block = max(problem.grouped, key=lambda block: block.n_levels)
+        codes, name = block.codes, f"levels of {block.group}"
+    if (count := len(np.unique(codes))) < _FEW_GROUPS:
+        warn(
+            f"The bootstrap resamples the {count} {name}, and with so few its errors tend to be "
+            "too small. Compare them with those of kind='parametric'."
+        )
+    return _clusters(problem, codes)
 
 
 def _clusters(problem: Problem, codes: Array) -> resampling.ResampledRows:
@@ -187,7 +245,8 @@ def _clusters(problem: Problem, codes: Array) -> resampling.ResampledRows:
         raise ValueError(
             f"{needed} of the {total} clusters have a coefficient that rests on them alone, as "
             "with a dummy for each cluster, and a resample that lacks one cannot be fitted. "
-            "Fit with cov_type='cluster' for the errors of the other terms, or remove those."
+            "For the errors of the other terms, put such dummies in absorb=, or fit with "
+            "cov_type='cluster'."
         )
     return source
 
@@ -211,22 +270,26 @@ class _Task:
     source: resampling.SimulatedCounts | resampling.ResampledRows
     estimate: Estimate
 
-    def __call__(self, generator: np.random.Generator, count: int) -> tuple[Array, ...]:
-        problem, drawn = self.source.problem, self.source.draw(generator, count)
-        refits = refit(problem, self.estimate, drawn)
-        for i in np.flatnonzero(refits.at_limit):
-            draw, runaway = refits.params[i], refits.runaway[i]
+    def __call__(self, generator: np.random.Generator, count: int) -> tuple[Refits, Array, Array]:
+        """Give the refits, their coefficients with inf for what runs away, and why any failed."""
+        parts, causes = [], []
+        for problem, drawn in self.source.batches(generator, count):
+            parts.append(refit(problem, self.estimate, drawn))
+            for i, failed in enumerate(parts[-1].failed):
+                values = {name: array[i] for name, array in drawn.items()}
+                causes.append(self._cause(problem.observing(**values)) if failed else "")
+        refits = resampling.joined(parts)
+        draws = refits.params.copy()
+        if refits.at_limit.any():
             # A coefficient that runs away in the fit itself is measured from zero.
             centre = np.where(self.estimate.unbounded, 0.0, self.estimate.params)
-            runs = runaway & (
-                np.sign(draw) * (draw - centre) > _RUNS_OFF * coefficient_units(problem)
+            is_far = np.sign(draws) * (draws - centre) > _RUNS_OFF * coefficient_units(
+                self.source.problem
             )
-            draw[runs] = np.copysign(np.inf, draw[runs])
-        refits.params[refits.unknown] = np.nan
-        causes = np.full(count, "", dtype=object)
-        for i in np.flatnonzero(refits.failed):
-            causes[i] = self._cause(problem.observing(**{n: a[i] for n, a in drawn.items()}))
-        return refits.params, refits.failed, refits.at_limit, causes
+            runs = refits.runaway & is_far & refits.at_limit[:, None]
+            draws[runs] = np.copysign(np.inf, draws[runs])
+        draws[refits.unknown] = np.nan
+        return refits, draws, np.array(causes, dtype=object)
 
     def _cause(self, failed: Problem) -> str:
         try:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,9 +16,9 @@ from dlreg._inference.resampling.draws import SimulatedCounts, chunk_size
 from dlreg._likelihood.estimate import Estimate
 from dlreg._likelihood.problem import Problem
 from dlreg._numerics.jets import Array
-from dlreg._optimize import refit
+from dlreg._optimize import refit, search
 
-# It may read an estimate's coefficients and integer only, and gives one or more numbers.
+# It may read an estimate's coefficients, integer and effects only, and gives one or more numbers.
 Statistic = Callable[[Problem, Estimate], Any]
 
 _LARGEST_CHUNK = 50
@@ -33,16 +33,33 @@ class _Task:
 
     def __call__(self, generator: np.random.Generator, count: int) -> Array:
         values = np.full((count, self.width), np.nan)
-        problem, near = self.source.problem, self.source.estimate
         with np.errstate(all="ignore"):
-            drawn = self.source.draw(generator, count)
-            refits = refit(problem, near, drawn)
-            for i in np.flatnonzero(~refits.failed):
-                replicate = problem.observing(**{name: array[i] for name, array in drawn.items()})
-                integer = None if np.isnan(refits.integer[i]) else refits.integer[i]
-                estimate = replace(near, params=refits.params[i], integer=integer)
-                values[i] = self.statistic(replicate, estimate)
+            batches = self.source.batches(generator, count)
+            fits = (pair for batch in batches for pair in _fitted(*batch, self.source.estimate))
+            for i, (problem, estimate) in enumerate(fits):
+                if estimate is not None:
+                    values[i] = self.statistic(problem, estimate)
         return values
+
+
+def _fitted(
+    problem: Problem, drawn: Mapping[str, Array], near: Estimate
+) -> Iterator[tuple[Problem, Estimate | None]]:
+    """Yield each replicate of a batch with its estimate, which is None if the refit failed."""
+    if problem.grouped:
+        # The batch is the problem itself, and its law needs the effects that `refit` leaves out.
+        try:
+            estimate = search(problem)
+        except ValueError:
+            yield problem, None
+        else:
+            yield problem, estimate if estimate.converged else None
+        return
+    refits = refit(problem, near, drawn)
+    for i, failed in enumerate(refits.failed):
+        replicate = problem.observing(**{name: array[i] for name, array in drawn.items()})
+        integer = None if np.isnan(refits.integer[i]) else refits.integer[i]
+        yield replicate, None if failed else replace(near, params=refits.params[i], integer=integer)
 
 
 def null_draws(
@@ -77,7 +94,7 @@ def upper_pvalue(observed: float, draws: Array) -> float:
     """Give the share of the statistics, the observed one among them, that are at least as large."""
     if not len(draws) or np.isnan(observed):
         return np.nan
-    # Equal samples give statistics that differ by the error of the climb.
+    # Equal samples give statistics that differ by the error of the optimisation.
     ties = np.isclose(draws, observed, rtol=1e-6, atol=1e-7)
     return float((1 + np.count_nonzero((draws > observed) | ties)) / (1 + len(draws)))
 

@@ -2,17 +2,25 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
 
 from dlreg._distribution.quantiles import sample
 from dlreg._inference.fit import Fit
+from dlreg._inference.units import crossed, is_nested
 from dlreg._likelihood.estimate import Estimate
+from dlreg._likelihood.groups import GroupedBlock
 from dlreg._likelihood.observations import Observations
 from dlreg._likelihood.problem import Problem
+from dlreg._likelihood.separation import without_separated
 from dlreg._numerics.jets import Array
+from dlreg._optimize import Refits
+
+# A problem, and new values of some of its observations' fields by replicate and row.
+Batch = tuple[Problem, Mapping[str, Array]]
 
 # The most rows that frequency weights may expand to, and the most counts drawn at once.
 MAX_ROWS, _MAX_CELLS = 10_000_000, 2_000_000
@@ -56,13 +64,55 @@ class SimulatedCounts:
         """Give ``lower`` and ``upper``, by replicate and row."""
         problem, rows = self.problem, self.problem.observations
         with np.errstate(all="ignore"):
-            law = problem.law(self.estimate)
-            y = sample(law, (count, len(rows)), generator).astype(float)
+            if problem.units is None:
+                y = sample(problem.law(self.estimate), (count, len(rows)), generator)
+            else:
+                laws = (problem.law(self._with_new_effects(generator)) for _ in range(count))
+                y = np.array([sample(law, (len(rows),), generator) for law in laws])
+        y = y.astype(float)
         points: Any = LARGEST_COUNT
         if self.censoring is not None:
             points = np.minimum(self.censoring.draw(generator, count), points)
         end = np.inf if rows.end is None else rows.end
         return {"lower": np.minimum(y, points), "upper": np.where(y < points, y + 1, end)}
+
+    def batches(self, generator: np.random.Generator, count: int) -> Iterator[Batch]:
+        return batches_of(self.problem, self.draw(generator, count))
+
+    def _with_new_effects(self, generator: np.random.Generator) -> Estimate:
+        """Draw the random effects from their fitted normal law. Absorbed effects stay."""
+        estimate, effects = self.estimate, self.estimate.effects
+        assert effects is not None
+        values = tuple(
+            generator.standard_normal(old.shape) @ factor.T if block.is_random else old
+            for block, old, factor in zip(
+                self.problem.grouped, effects.values, effects.factors, strict=True
+            )
+        )
+        return replace(estimate, effects=replace(effects, values=values))
+
+
+def batches_of(problem: Problem, drawn: Mapping[str, Array]) -> Iterator[Batch]:
+    """Give replicates as `refit` takes them. With groups, each is a problem of its own."""
+    if not problem.grouped:
+        yield problem, drawn
+        return
+    for values in zip(*drawn.values(), strict=True):
+        yield _alone(problem.observing(**dict(zip(drawn, values, strict=True))))
+
+
+def _alone(problem: Problem) -> Batch:
+    """Make a batch of one replicate, without any absorbed level that is separated in it."""
+    problem = without_separated(problem)
+    rows = problem.observations
+    return problem, {"lower": rows.lower[None], "upper": rows.upper[None]}
+
+
+def joined(parts: Sequence[Refits]) -> Refits:
+    """Put the refits of several batches end to end."""
+    return Refits(
+        *(np.concatenate([getattr(part, f.name) for part in parts]) for f in fields(Refits))
+    )
 
 
 def expanded(problem: Problem) -> Problem:
@@ -81,10 +131,10 @@ def expanded(problem: Problem) -> Problem:
 
 
 def _check_whole(weights: Array) -> None:
-    if (weights != np.round(weights)).any():
+    if not np.allclose(weights, np.round(weights), rtol=1e-10, atol=0):
         raise ValueError(
             "Resampling needs freq_weights that are whole numbers, because it draws the rows that "
-            "they stand for. With other weights, use a robust cov_type, or resample clusters."
+            "they stand for. If they are sampling weights, pass them as prob_weights."
         )
 
 
@@ -140,8 +190,8 @@ class ResampledRows:
     def of(cls, problem: Problem, clusters: Array | None = None) -> ResampledRows:
         weights = problem.observations.weights
         if clusters is None:
-            if weights is not None:
-                _check_whole(weights)
+            if problem.observations.frequencies is not None:
+                _check_whole(problem.observations.frequencies)
             return cls(problem.compact, None)
         used = np.arange(len(clusters)) if weights is None else np.flatnonzero(weights)
         return cls(problem.take(used), np.unique(clusters[used], return_inverse=True)[1])
@@ -165,10 +215,40 @@ class ResampledRows:
         if self.clusters is not None:
             times = _times_drawn(generator, count, self.clusters.max() + 1)[:, self.clusters]
             return {"weights": times if rows.weights is None else times * rows.weights}
-        if rows.weights is None:
+        if rows.frequencies is None:
             return {"weights": _times_drawn(generator, count, len(rows))}
-        shares = rows.weights / rows.nobs
-        return {"weights": generator.multinomial(round(rows.nobs), shares, count).astype(float)}
+        # Rows are drawn as often as they occur, and keep their sampling weights.
+        total = rows.frequencies.sum()
+        times = generator.multinomial(round(total), rows.frequencies / total, count)
+        return {
+            "weights": times * (1.0 if rows.sampling_weights is None else rows.sampling_weights)
+        }
+
+    def batches(self, generator: np.random.Generator, count: int) -> Iterator[Batch]:
+        if not self.problem.grouped:
+            yield self.problem, self.draw(generator, count)
+            return
+        assert self.clusters is not None
+        order, sizes = np.argsort(self.clusters, kind="stable"), np.bincount(self.clusters)
+        starts = np.cumsum(sizes) - sizes
+        nested = [is_nested(block.codes, self.clusters) for block in self.problem.grouped]
+        for _ in range(count):
+            drawn = generator.integers(len(sizes), size=len(sizes))
+            # Each row of the resample comes from one draw, and is the nth of that draw's cluster.
+            draw = np.repeat(np.arange(len(drawn)), sizes[drawn])
+            nth = np.arange(len(draw)) - (np.cumsum(sizes[drawn]) - sizes[drawn])[draw]
+            problem = self.problem.take(order[starts[drawn][draw] + nth])
+            # A cluster drawn twice becomes two, and so does each level within it.
+            blocks = [
+                _split(block, draw) if splits else block.without_empty_levels()
+                for block, splits in zip(problem.grouped, nested, strict=True)
+            ]
+            yield _alone(replace(problem, grouped=tuple(blocks)))
+
+
+def _split(block: GroupedBlock, draw: Array) -> GroupedBlock:
+    codes = crossed(draw, block.codes)
+    return replace(block, codes=codes, n_levels=int(codes.max()) + 1)
 
 
 def _times_drawn(generator: np.random.Generator, count: int, units: int) -> Array:

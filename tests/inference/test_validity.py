@@ -1,0 +1,153 @@
+"""Every kind of fit against every tool: each gives finite numbers, or the table's refusal."""
+
+import functools
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import dlreg
+from dlreg._inference import validity
+
+rng = np.random.default_rng(1)
+DATA = pd.DataFrame({"g": np.arange(192) // 8, "t": np.arange(192) % 8, "x": rng.normal(size=192)})
+DATA["w"], DATA["stratum"] = rng.uniform(1, 4, 192), DATA.g % 2
+effects = rng.normal(size=(24, 2))[DATA.g]
+predictor = 1.5 + 0.5 * effects[:, 0] + (0.3 + 0.4 * effects[:, 1]) * DATA.x + 0.5 * np.sin(DATA.t)
+DATA["y"] = np.floor(np.exp(predictor) * rng.weibull(1.6, 192))
+
+CLUSTERS = {"cov_type": "cluster", "cov_kwds": {"groups": "g"}}
+SURVEY = {"cov_type": "survey", "cov_kwds": {"strata": "stratum", "psu": "g"}}
+# The right side of the formula, the model's options, and those of fit().
+FITS = {
+    "plain": ("x", {}, {}),
+    "moments": ("1", {}, None),
+    "clusters": ("x", {}, CLUSTERS),
+    "weights": ("x", {"prob_weights": "w"}, {}),
+    "survey": ("x", {"prob_weights": "w"}, SURVEY),
+    "random": ("x + (1 | g)", {}, {}),
+    "slopes": ("x + (1 + x | g)", {}, {"n_quad": 1}),
+    "crossed": ("x + (1 | g) + (1 | t)", {}, {}),
+    "absorbed": ("x", {"absorb": ["g", "t"]}, {}),
+    "absorbed survey": ("x", {"absorb": "g", "prob_weights": "w"}, SURVEY),
+    "corrected": ("x", {"absorb": "g"}, {"bias_correction": True}),
+}
+
+
+@functools.cache
+def fitted(name, family=dlreg.DW):
+    terms, options, how = FITS[name]
+    model = family.from_formula(f"y ~ {terms}", DATA, **options)
+    return model.fit_moments() if how is None else model.fit(**how)
+
+
+def covariance(kind, **options):
+    def bse(name):
+        how = {**FITS[name][2], "cov_type": kind, "cov_kwds": options}
+        return fitted(name).model.fit(fitted(name).params, **how).bse
+
+    return bse
+
+
+def families(name):
+    terms, options, how = FITS[name]
+    return dlreg.fit_families(f"y ~ {terms}", DATA, ["DW", "Geometric"], **options, **how).aic
+
+
+def smaller(name):
+    return fitted(name, dlreg.Geometric)
+
+
+def lr_bootstrap(name):
+    return dlreg.lr_test(fitted(name), smaller(name), method="bootstrap", nrep=2, rng=0).pvalue
+
+
+# Each call, and the tools of the table that it needs. Calls of fit() are not for moments.
+REFITS = {
+    "nonrobust": (covariance("nonrobust"), ["observed information"]),
+    "expected": (covariance("expected"), ["expected information"]),
+    "HC0": (covariance("HC0"), ["sandwich"]),
+    "HC1": (covariance("HC1"), ["sandwich"]),
+    "cluster": (covariance("cluster", groups="g"), ["sandwich"]),
+    "survey": (covariance("survey", psu="g"), ["sandwich"]),
+    "HAC": (covariance("HAC", maxlags=2), ["serial sandwich"]),
+    "hac-panel": (covariance("hac-panel", groups="g", maxlags=2), ["serial sandwich"]),
+    "hac-groupsum": (covariance("hac-groupsum", time="t", maxlags=2), ["serial sandwich"]),
+    "fit_families": (families, ["ranking"]),
+}
+CALLS = {
+    **REFITS,
+    "wald": (lambda n: fitted(n).wald_test_terms().table.pvalue, []),
+    "residuals": (lambda n: fitted(n).resid_quantile(0), []),
+    "covjac": (lambda n: fitted(n).covjac, ["outer product"]),
+    "covjhj": (lambda n: fitted(n).covjhj, ["sandwich"]),
+    "compare": (lambda n: dlreg.compare(fitted(n), smaller(n)).aic, ["ranking"]),
+    "anova": (lambda n: dlreg.anova(fitted(n), smaller(n)).pvalue[1:], ["ranking", "lr test"]),
+    "lr_test": (lambda n: dlreg.lr_test(fitted(n), smaller(n)).pvalue, ["lr test"]),
+    "lr bootstrap": (lr_bootstrap, ["lr test", "bootstrap test"]),
+    "drop1": (lambda n: fitted(n).drop1().pvalue, ["lr test"]),
+    "submodels": (lambda n: fitted(n).test_submodels().pvalue, ["lr test"]),
+    "vuong": (lambda n: dlreg.vuong_test(fitted(n), fitted(n, dlreg.Poisson)).pvalue, ["vuong"]),
+    "profile": (lambda n: fitted(n).conf_int_profile(0), ["profile"]),
+    "bootstrap": (lambda n: fitted(n).bootstrap(2, rng=0).bse[:2], ["bootstrap"]),
+    "of clusters": (
+        lambda n: fitted(n).bootstrap(2, groups="g", rng=0).bse[:2],
+        ["cluster bootstrap"],
+    ),
+    "parametric": (
+        lambda n: fitted(n).bootstrap(2, kind="parametric", rng=0).bse[:2],
+        ["parametric bootstrap"],
+    ),
+    "gof": (lambda n: fitted(n).gof(nrep=2, rng=0).ks_pvalue, ["goodness", "bootstrap test"]),
+    "dispersion": (
+        lambda n: fitted(n).get_diagnostic().test_dispersion(2, rng=0).pvalue,
+        ["goodness", "bootstrap test"],
+    ),
+    "zeros": (
+        lambda n: fitted(n).get_diagnostic().test_zeros(2, rng=0).pvalue,
+        ["goodness", "bootstrap test"],
+    ),
+}
+# What is NaN where the table refuses it.
+MEMBERS = {"aic": "criteria", "bic": "criteria", "llr_pvalue": "lr"}
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "error::RuntimeWarning")
+
+
+@pytest.mark.parametrize(
+    ("name", "call"), [(n, c) for n in FITS for c in CALLS if n != "moments" or c not in REFITS]
+)
+def test_a_tool_gives_numbers_or_the_tables_refusal(name, call):
+    compute, tools = CALLS[call]
+    fit = fitted(name)._fit
+    refused = [tool for tool in tools if not validity.allows(tool, fit)]
+    if not refused:
+        values = np.asarray(compute(name), dtype=float)
+        assert values.size and np.isfinite(values).all()
+        return
+    with pytest.raises(ValueError) as expected:
+        validity.require(refused[0], fit)
+    with pytest.raises(ValueError) as raised:
+        compute(name)
+    assert str(expected.value) in str(raised.value)
+
+
+@pytest.mark.parametrize("name", FITS)
+def test_a_member_is_nan_where_the_table_refuses_it(name):
+    for member, tool in MEMBERS.items():
+        value = getattr(fitted(name), member)
+        assert np.isfinite(value) == validity.allows(tool, fitted(name)._fit), member
+
+
+def test_a_correlation_has_no_profile():
+    with pytest.raises(ValueError, match="profile of a correlation"):
+        fitted("slopes").conf_int_profile(-1)
+
+
+def test_every_feature_and_tool_is_crossed():
+    cases = [validity.Case.of(fitted(name)._fit) for name in FITS]
+    assert [name for name, has in validity.FEATURES.items() if not any(map(has, cases))] == []
+    tools = {tool for _, needed in CALLS.values() for tool in needed} | set(MEMBERS.values())
+    assert tools | {"correlation profile"} == set(validity.TOOLS)
+    for rule in validity.RULES:
+        assert rule.feature in validity.FEATURES and set(rule.tools) <= set(validity.TOOLS)
