@@ -14,6 +14,7 @@ from dlreg.plots._effects import effect, profile_likelihood
 from dlreg.plots._frequencies import frequencies, rootogram
 from dlreg.plots._lifetimes import hazard, survival, ttt
 from dlreg.plots._panel import diagnostics
+from dlreg.plots._random_effects import random_effects
 from dlreg.plots._residuals import pit, pp, qq, worm
 
 __all__ = [
@@ -27,6 +28,7 @@ __all__ = [
     "pp",
     "profile_likelihood",
     "qq",
+    "random_effects",
     "rootogram",
     "survival",
     "ttt",

@@ -1,13 +1,18 @@
+from inspect import signature
+
 import numpy as np
 import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
+import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from stargazer.stargazer import Stargazer
 from statsmodels.imputation import mice
 from statsmodels.iolib.summary2 import summary_col
+from statsmodels.stats import sandwich_covariance
+from statsmodels.stats.mediation import Mediation
 from statsmodels.treatment.treatment_effects import TreatmentEffect
 
 import dlreg
@@ -95,6 +100,65 @@ def trial(size=150):
     data["m"] = data.treated + rng.normal(size=size)
     life = np.floor(np.exp(1.5 + 0.3 * (data.x + data.m)) * rng.weibull(1.5, size))
     return data.assign(y=np.minimum(life, 7), status=life < 7)
+
+
+def mediated(outcome, mediator, *names, method="parametric"):
+    """Give the effects from a few replicates, whichever source of random numbers is used."""
+    tool = Mediation(outcome, mediator, *names, outcome_fit_kwargs={"disp": False})
+    seeded = {"rng": np.random.default_rng(0)} if "rng" in signature(tool.fit).parameters else {}
+    state = np.random.get_state()  # noqa: NPY002
+    np.random.seed(0)  # noqa: NPY002
+    try:
+        return tool.fit(method, 4, **seeded).summary().Estimate
+    finally:
+        np.random.set_state(state)  # noqa: NPY002
+
+
+@pytest.mark.parametrize("method", ["parametric", "bootstrap"])
+def test_mediation_agrees_with_statsmodels_poisson(method):
+    data = trial()
+    exog, mediator = sm.add_constant(data[["treated", "m"]]), smf.ols("m ~ treated", data)
+    formulas, arrays = [], []
+    for family in (dlreg.Poisson, sm.Poisson):
+        outcome = family.from_formula("y ~ treated * m + x", data)
+        formulas.append(mediated(outcome, mediator, "treated", "m", method=method))
+        plain = sm.OLS(data.m, exog[["const", "treated"]])
+        arrays.append(mediated(family(data.y, exog), plain, [1, 1], 2, method=method))
+    assert_allclose(*formulas, rtol=1e-6)
+    assert_allclose(*arrays, rtol=1e-6)
+
+
+def test_a_count_as_the_mediator():
+    data = trial(2000).assign(outcome=lambda d: 2 * d.y + d.treated + 0.01 * np.cos(d.index))
+    mediator = dlreg.NB.from_formula("y ~ treated", data)
+    effects = mediated(smf.ols("outcome ~ y + treated", data), mediator, "treated", "y")
+    through_y = 2 * data.groupby("treated").y.mean().diff()[1]
+    assert effects["ACME (average)"] == pytest.approx(through_y, rel=0.2)
+    assert effects["ADE (average)"] == pytest.approx(1, abs=0.01)
+
+
+def test_mediation_keeps_the_structure_or_refuses():
+    data = trial()
+    mediator = smf.ols("m ~ treated", data)
+    held, plain = (
+        mediated(family.from_formula("y ~ treated + m", data, **options), mediator, "treated", "m")
+        for family, options in [(dlreg.DW, {"fixed": {"alpha": 2}}), (dlreg.DR, {})]
+    )
+    assert_allclose(held, plain, rtol=1e-6)
+    for options in ({"status": "status"}, {"exposure": 2}, {"formulas": {"alpha": "~ x"}}):
+        with pytest.raises(ValueError, match="would lose or misalign"):
+            mediated(dlreg.DW.from_formula("y ~ treated + m", data, **options), mediator, "treated")
+
+
+@pytest.mark.parametrize("name", ["cov_white_simple", "cov_hac", "cov_cluster", "cov_nw_groupsum"])
+def test_statsmodels_sandwich_functions(name):
+    data, function = trial(), getattr(sandwich_covariance, name)
+    groups = np.arange(len(data)) % 10
+    arguments = {"cov_hac": [3], "cov_cluster": [groups], "cov_nw_groupsum": [2, groups]}
+    fits = (
+        family.from_formula("y ~ x", data).fit(disp=0) for family in (dlreg.Poisson, sm.Poisson)
+    )
+    assert_allclose(*(function(fit, *arguments.get(name, [])) for fit in fits), rtol=1e-6)
 
 
 def test_treatment_effect_loses_the_status_and_margins_keep_it():

@@ -45,7 +45,7 @@ class OnlyTheEntryPoint(pickle.Unpickler):
 
 
 def strict_load(content):
-    assert b"dlreg._" not in content
+    assert b"dlreg._" not in content.replace(b"\xfe\x01", b".")
     return OnlyTheEntryPoint(io.BytesIO(content)).load()
 
 
@@ -219,6 +219,23 @@ def test_own_class_goes_by_reference(monkeypatch):
         strict_load(content)
 
 
+class Annotated(dlreg.DW):
+    def __init__(self, endog, exog=None, unit="days", **options):
+        super().__init__(endog, exog, **options)
+        self.unit, self.doubled = unit, 2 * self.endog
+
+
+def test_a_subclass_keeps_its_attributes():
+    result = fit(Annotated, unit="weeks")
+    model = strict_load(saved(result)).model
+    assert model.unit == "weeks" and (model.doubled == 2 * table().y).all()
+    model = strict_load(saved(result, remove_data=True)).model
+    assert (model.unit, model.doubled) == ("weeks", None)
+    result.model.hook = lambda: None
+    with pytest.warns(UserWarning, match="'hook' cannot be stored"):
+        assert strict_load(saved(result)).model.unit == "weeks"
+
+
 def test_local_class_can_be_copied_and_sent_but_not_saved(tmp_path):
     class Local(dlreg.DiscreteLifetimeModel):
         family = Discretized(Weibull())
@@ -272,6 +289,7 @@ def test_format_1_keeps_the_types_of_columns():
 
 def test_no_damaged_file_loads():
     content = saved(dlreg.Geometric([0, 1, 3]).fit(), remove_data=True)
+    assert content.count(pickle.STOP) == 1
     start, end = content.index(b"\x80\x04"), len(content) - 3
     for position, byte in enumerate(content):
         is_state = start <= position < end
@@ -285,10 +303,10 @@ def test_no_damaged_file_loads():
 
 def test_a_plain_pickle_has_the_checksum_too():
     result = fit()
-    content, intercept = pickle.dumps(result), result.params.to_numpy()[:1]
-    assert intercept.tobytes() in content
+    content = pickle.dumps(result)
+    assert b"plant[T" in content
     with pytest.raises(ValueError, match="is damaged"):
-        pickle.loads(content.replace(intercept.tobytes(), (intercept - 0.5).tobytes()))
+        pickle.loads(content.replace(b"plant[T", b"plank[T"))
 
 
 @pytest.mark.parametrize("version", [1, 3])

@@ -2,6 +2,9 @@
 
 The bytes are a pickle of (format, state), which holds only builtins, and then its SHA-256 digest in
 hexadecimal.
+
+The byte of pickle's STOP opcode is escaped. If the length in the enclosing pickle were damaged, the
+rest would be read as opcodes, and a STOP among them would end the load without an error.
 """
 
 from __future__ import annotations
@@ -13,6 +16,7 @@ import struct
 from typing import Any, NoReturn
 
 _DIGEST_LENGTH = 64
+_ESCAPES = (b"\xfe", b"\xfe\x00"), (pickle.STOP, b"\xfe\x01")
 
 
 class _BuiltinsOnly(pickle.Unpickler):
@@ -20,16 +24,16 @@ class _BuiltinsOnly(pickle.Unpickler):
         raise pickle.UnpicklingError(f"A stored state cannot refer to {module}.{name}.")
 
 
-def _digest(content: memoryview) -> bytes:
+def _digest(content: bytes | memoryview) -> bytes:
     return hashlib.sha256(content).hexdigest().encode()
 
 
 def pack(version: int, state: Any) -> bytes:
     """Serialise an encoded state, and append the checksum."""
-    buffer = io.BytesIO()
-    pickle.dump((version, state), buffer, protocol=4)
-    buffer.write(_digest(buffer.getbuffer()))
-    return buffer.getvalue()
+    content = pickle.dumps((version, state), protocol=4)
+    for plain, escaped in _ESCAPES:
+        content = content.replace(plain, escaped)
+    return content + _digest(content)
 
 
 def unpack(version: int, packed: Any) -> Any:
@@ -37,6 +41,8 @@ def unpack(version: int, packed: Any) -> Any:
     if isinstance(packed, bytes) and packed[-_DIGEST_LENGTH:] == _digest(
         memoryview(packed)[:-_DIGEST_LENGTH]
     ):
+        for plain, escaped in reversed(_ESCAPES):
+            packed = packed.replace(escaped, plain)
         packed_version, state = _BuiltinsOnly(io.BytesIO(packed)).load()
         if packed_version == version:
             return state

@@ -14,7 +14,9 @@ from dataclasses import replace
 from typing import Any
 
 from dlreg._design import Design, Sample
+from dlreg._exceptions import warn
 from dlreg._inference.fit import Fit
+from dlreg._likelihood.structure import Structure
 from dlreg._models.options import make_structure
 from dlreg._models.storage import codec, envelope, files, format1
 from dlreg._models.storage.links import link_from, link_state
@@ -101,9 +103,11 @@ def _model_state(model: Any) -> State:
         "links": {name: link_state(link) for name, link in structure.links.items()},
         "fixed": dict(structure.fixed),
         "zero": structure.zero,
+        "attributes": _own_attributes(model),
     }
     if data is not None:
-        return {**state, "sample": data.sample.to_state()}
+        method = {"n_quad": data.problem.n_quad, "is_adjusted": data.problem.is_adjusted}
+        return {**state, **method, "sample": data.sample.to_state()}
     return {
         **state,
         "sample": None,
@@ -112,7 +116,23 @@ def _model_state(model: Any) -> State:
         "formula": getattr(model, "formula", None),
         "nobs": float(model.nobs),
         "k_constant": model.k_constant,
+        "df_resid": model.df_resid,
     }
+
+
+def _own_attributes(model: Any) -> State:
+    """Give what a subclass or a user has set on a model, as far as it can be stored."""
+    plain, attributes = object.__new__(type(model)), {}
+    _attach_without_data(plain, model)
+    for name in sorted(vars(model).keys() - vars(plain).keys()):
+        value = vars(model)[name]
+        try:
+            codec.encode(value)
+        except ValueError:
+            warn(f"The model's attribute {name!r} cannot be stored, and is left out.")
+        else:
+            attributes[name] = value
+    return attributes
 
 
 def _restore_model(state: State) -> Any:
@@ -127,13 +147,24 @@ def _restore_model(state: State) -> Any:
     links = {name: link_from(link) for name, link in state["links"].items()}
     structure = make_structure(family, links, state["fixed"], state["zero"])
     model = cls.__new__(cls)
+    vars(model).update(state.get("attributes", {}))
     if state["sample"] is not None:
-        model._set_up(structure, Sample.from_state(state["sample"]))
+        method = state.get("n_quad"), state.get("is_adjusted", False)
+        _set_up(model, structure, Sample.from_state(state["sample"]), *method)
         return model
     design = Design.from_state(state["design"])
     model._attach(structure, design, state["response"], state["formula"], state["nobs"], None)
-    model.k_constant = state["k_constant"]
+    model.k_constant, model.df_resid = state["k_constant"], state.get("df_resid", model.df_resid)
     return model
+
+
+def _set_up(
+    model: Any, structure: Structure, sample: Sample, n_quad: int | None, is_adjusted: bool
+) -> None:
+    """Give a model its rows. The model of a result evaluates its likelihood as the fit did."""
+    model._set_up(structure, sample)
+    data = model._fitted_data
+    model._fitted_data = replace(data, problem=data.problem.estimating(n_quad, is_adjusted))
 
 
 def _results_state(results: Any) -> State:
@@ -173,11 +204,12 @@ def deep_copy_of_model(model: Any, memo: dict[int, Any]) -> Any:
     twin = shallow_copy(model)
     if model._fitted_data is None:
         return _model_without_data(twin)
-    sample = model._fitted_data.sample
+    sample, problem = model._fitted_data.sample, model._fitted_data.problem
     # An intercept is a read-only view that takes no memory.
     shared = [model._design, *(m for m in sample.matrices.values() if m.strides[0] == 0)]
     memo.update({id(part): part for part in shared})
-    twin._set_up(model._structure, copy.deepcopy(sample, memo))
+    sample = copy.deepcopy(sample, memo)
+    _set_up(twin, model._structure, sample, problem.n_quad, problem.is_adjusted)
     return twin
 
 
@@ -188,10 +220,19 @@ def deep_copy_of_results(results: Any, memo: dict[int, Any]) -> Any:
 
 
 def _model_without_data(model: Any) -> Any:
-    twin, formula = shallow_copy(model), getattr(model, "formula", None)
-    twin._attach(model._structure, model._design, model.endog_names, formula, model.nobs, None)
-    twin.k_constant = model.k_constant
+    twin = shallow_copy(model)
+    _attach_without_data(twin, model)
+    if model.endog is not None:
+        for name, value in list(vars(twin).items()):
+            if getattr(value, "shape", ())[:1] == model.endog.shape:  # A subclass's own rows.
+                setattr(twin, name, None)
     return twin
+
+
+def _attach_without_data(twin: Any, model: Any) -> None:
+    formula = getattr(model, "formula", None)
+    twin._attach(model._structure, model._design, model.endog_names, formula, model.nobs, None)
+    twin.k_constant, twin.df_resid = model.k_constant, model.df_resid
 
 
 def without_data(results: Any) -> Any:
