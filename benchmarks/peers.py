@@ -1,4 +1,4 @@
-"""The data, the stopwatch and the other libraries' fits that speed.py uses."""
+"""The data, the stopwatch, the tables and the other libraries' fits that speed.py uses."""
 
 import functools
 import shutil
@@ -104,3 +104,16 @@ class PlainDW(GenericLikelihoodModel):
         scale, power = np.exp(self.exog @ params[:-1]), np.exp(params[-1])
         lower, upper = (self.endog / scale) ** power, ((self.endog + 1) / scale) ** power
         return -lower + np.log(-np.expm1(lower - upper))
+
+
+def show(title, table, digits=3):
+    print(f"\n{title}\n{table.to_string(float_format=lambda x: _figure(x, digits))}", flush=True)
+
+
+def _figure(x, digits):
+    return f"{x:,.0f}" if abs(x) >= 10**digits else f"{x:.{digits}g}"
+
+
+def show_relative(title, times, label):
+    seconds = pd.Series(times)
+    show(title, pd.DataFrame({"ms": 1e3 * seconds, label: seconds / seconds.iloc[0]}))

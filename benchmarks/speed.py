@@ -4,30 +4,28 @@ Run ``python benchmarks/speed.py``, or name some of its parts.
 """
 
 import argparse
+import importlib
+import os
+import subprocess
+import sys
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import peers
 import statsmodels.api as sm
-from peers import dw_data, fastest, measure, whole_fit
+from peers import dw_data, fastest, measure, show, show_relative, whole_fit
 from scipy import stats
 
 import dlreg
 
+HERE = Path(__file__).resolve().parent
 HEADLINE = ["EDW", "DPHN", "DWE", "EMOU", "DAPTWE", "DAPTWR", "DAPTWL"]
 
 
 def negative_binomial(y, exog):
     return whole_fit(lambda: sm.NegativeBinomial(y, exog), disp=False)
-
-
-def show(title, table, digits=3):
-    print(f"\n{title}\n{table.to_string(float_format=lambda x: _figure(x, digits))}", flush=True)
-
-
-def _figure(x, digits):
-    return f"{x:,.0f}" if abs(x) >= 10**digits else f"{x:.{digits}g}"
 
 
 def fits(sizes=(1_000, 100_000, 1_000_000)):
@@ -68,7 +66,7 @@ def small():
     times = {"NegativeBinomial": fastest(negative_binomial(y, exog))}
     for name in HEADLINE:
         times[name] = fastest(whole_fit(lambda name=name: getattr(dlreg, name)(y, exog)))
-    _show_relative("n = 150", times, "times NegativeBinomial")
+    show_relative("n = 150", times, "times NegativeBinomial")
 
 
 def options(n=100_000):
@@ -85,7 +83,7 @@ def options(n=100_000):
         "weights": whole_fit(lambda: dlreg.DW(y, exog, freq_weights=weights)),
         "means of all rows": lambda: result.predict(exog),
     }
-    _show_relative(f"DW, n = {n:,}", {k: fastest(job) for k, job in jobs.items()}, "plain fits")
+    show_relative(f"DW, n = {n:,}", {k: fastest(job) for k, job in jobs.items()}, "plain fits")
 
 
 def bootstrap(nrep=999):
@@ -103,7 +101,7 @@ def bootstrap(nrep=999):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         times["GenericLikelihoodModel"] = fastest(loop)
-    _show_relative(f"{nrep} bootstrap refits, n = 150", times, "times dlreg")
+    show_relative(f"{nrep} bootstrap refits, n = 150", times, "times dlreg")
 
 
 def distribution(size=1_000_000):
@@ -141,12 +139,69 @@ def scale(sizes=(100_000, 1_000_000, 10_000_000), levels=500):
     show("Scale", pd.DataFrame(rows, index=["seconds", "peak MB"]).T)
 
 
-def _show_relative(title, times, label):
-    seconds = pd.Series(times)
-    show(title, pd.DataFrame({"ms": 1e3 * seconds, label: seconds / seconds.iloc[0]}))
+def one_core(n=100_000):
+    """DW beside NegativeBinomial on one core, with and without AVX-512."""
+    _in_new_processes(f"_beside_negative_binomial({n})")
 
 
-PARTS = {f.__name__: f for f in (fits, small, options, bootstrap, distribution, scale)}
+def _beside_negative_binomial(n):
+    y, exog = dw_data(n)
+    jobs = {
+        "dlreg DW": whole_fit(lambda: dlreg.DW(y, exog), n_jobs=1),
+        "NegativeBinomial": negative_binomial(y, exog),
+    }
+    show_relative(f"n = {n:,}, one core", {k: fastest(job) for k, job in jobs.items()}, "times DW")
+
+
+def two_cores(n=1_000_000):
+    """DW from a formula with n_jobs=2 beside survreg, with and without AVX-512."""
+    _in_new_processes(f"_beside_survreg({n})")
+
+
+def _beside_survreg(n):
+    y, exog = dw_data(n)
+    frame = peers.as_frame(y, exog)
+    formula = "y ~ " + " + ".join(frame.columns[:-1])
+    times = {
+        f"dlreg DW, formula, n_jobs={jobs}": fastest(
+            whole_fit(lambda: dlreg.DW.from_formula(formula, frame), n_jobs=jobs)
+        )
+        for jobs in (2, 1)
+    }
+    if (survreg := peers.survreg(y, exog)) is not None:
+        times["R survreg"] = survreg.seconds
+    show_relative(f"n = {n:,}", times, "times n_jobs=2")
+
+
+def _avx512_features():
+    """List the AVX-512 targets that numpy uses on this processor."""
+    core = "numpy.core" if np.__version__.startswith("1.") else "numpy._core"
+    umath = importlib.import_module(f"{core}._multiarray_umath")
+    targets = (name for name in umath.__cpu_dispatch__ if "AVX512" in name or name == "X86_V4")
+    return [name for name in targets if umath.__cpu_features__[name]]
+
+
+def _in_new_processes(call):
+    """Run a function of this module with one BLAS thread, with AVX-512 if any, and without.
+
+    numpy reads both settings once, as it is imported.
+    """
+    features = " ".join(_avx512_features())
+    settings = {"With AVX-512": {}, "Without AVX-512": {"NPY_DISABLE_CPU_FEATURES": features}}
+    if not features:
+        settings = {"Without AVX-512, which numpy does not find on this processor": {}}
+    threads = dict.fromkeys(("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"), "1")
+    code = f"import sys; sys.path.insert(0, {str(HERE)!r}); import speed; speed.{call}"
+    for title, setting in settings.items():
+        print(f"\n{title}:", flush=True)
+        subprocess.run([sys.executable, "-c", code], env=os.environ | threads | setting, check=True)
+
+
+_OWN_PARTS = fits, small, options, bootstrap, distribution, scale, one_core, two_cores
+PARTS = {f.__name__: f for f in _OWN_PARTS}
+for _module in ("costly_jobs", "grouped_speed"):
+    if (HERE / f"{_module}.py").exists():
+        PARTS |= importlib.import_module(_module).PARTS
 
 
 def main():
