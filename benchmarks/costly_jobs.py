@@ -57,8 +57,10 @@ def margins_hurdle(n=20_000):
     y, exog = nb_data(n, 3.0)
     frame = pd.DataFrame(exog[:, 1:], columns=["a", "b", "c"]).assign(y=y)
 
+    formulas = {"hurdle": "~ a + b + c"}
+
     def build():
-        return dlreg.NB.from_formula("y ~ a + b + c", frame, zero="hurdle", hurdle="a + b + c")
+        return dlreg.NB.from_formula("y ~ a + b + c", frame, zero="hurdle", formulas=formulas)
 
     _show_margins(f"Hurdle NB, n = {n:,}", build)
 
