@@ -38,7 +38,7 @@ def shared(x: Any) -> Any:
     return x.flat[0] if x.size and (x == x.flat[0]).all() else x
 
 
-def _mapped(function: Callable[[Number], Number], operands: Sequence[Operand]) -> list[Operand]:
+def _mapped(function: Callable[[Any], Number], operands: Sequence[Operand]) -> list[Operand]:
     def apply(x: Number) -> Number:
         return function(x) if np.ndim(value_of(x)) else x
 

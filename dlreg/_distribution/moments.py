@@ -14,7 +14,7 @@ from dlreg._distribution.interpolation import interpolated
 from dlreg._distribution.probabilities import HUGE_COUNT, log_mass
 from dlreg._distribution.quantiles import ppf
 from dlreg._distribution.series import series
-from dlreg._numerics.jets import Number, linear, safe_log, value_of, where
+from dlreg._numerics.jets import Number, Result, linear, safe_log, value_of, where
 from dlreg.families._law import Law
 from dlreg.families._wrappers import Hurdle, Inflated, Truncated
 
@@ -23,7 +23,7 @@ _NEAR_ORIGIN = 3.0
 
 
 @np.errstate(all="ignore")
-def mean(law: Law) -> Number:
+def mean(law: Law) -> Result:
     """Give E Y, or inf."""
     if (own := law.own_mean()) is not None:
         return own
@@ -43,7 +43,7 @@ def _mean_above_least(law: Law) -> Number:
 
 
 @np.errstate(all="ignore")
-def log_mean(law: Law) -> Number:
+def log_mean(law: Law) -> Result:
     """Give log E Y, which in closed form is finite even where the mean underflows."""
     if (closed := _closed_log_mean(law)) is not None:
         return _shaped(closed, law)
@@ -59,15 +59,15 @@ def _closed_log_mean(law: Law) -> Number | None:
         return closed[0]
     if not isinstance(law, Truncated) or not np.all((law.own[0] <= 1) & (law.own[1] == np.inf)):
         return None
-    if (closed := _closed_log_mean(law.inner)) is None:
+    if (inner := _closed_log_mean(law.inner)) is None:
         return None
     # All positive counts are rescaled alike. Rounding must not take their mean below 1.
-    positive = closed - law.inner.log_survival(np.float64(1.0))
-    return where(law.own[0] == 1, positive - np.minimum(value_of(positive), 0.0), closed)
+    positive = inner - law.inner.log_survival(np.float64(1.0))
+    return where(law.own[0] == 1, positive - np.minimum(value_of(positive), 0.0), inner)
 
 
 @np.errstate(all="ignore")
-def variance(law: Law) -> Number:
+def variance(law: Law) -> Result:
     """Give the variance, or inf."""
     if (own := law.own_variance()) is not None:
         return own
@@ -92,7 +92,7 @@ def _summed_variance(law: Law) -> Number:
 
 
 @np.errstate(all="ignore")
-def central_moment(law: Law, order: int) -> Number:
+def central_moment(law: Law, order: int) -> Result:
     """Give E (Y - E Y)^order, or inf, for a whole order."""
     if order == 2:
         return variance(law)
@@ -100,13 +100,13 @@ def central_moment(law: Law, order: int) -> Number:
 
 
 @np.errstate(all="ignore")
-def raw_moment(law: Law, order: Any) -> Number:
+def raw_moment(law: Law, order: Any) -> Result:
     """Give E Y^order, or inf, for real orders from zero up."""
     return where(order == 0, _shaped(1.0, law), upper_moment(law, order, 0.0))
 
 
 @np.errstate(all="ignore")
-def standardized_moment(law: Law, order: int) -> Number:
+def standardized_moment(law: Law, order: int) -> Result:
     """Give the central moment in units of the standard deviation. Without a variance it is NaN."""
     spread = variance(law)
     # Two divisions, because the power of a tiny or huge variance may not be a float.
@@ -130,7 +130,7 @@ def _central_moment(law: Law, order: int, origin: Any) -> Number:
     return where(endless, np.inf, total)
 
 
-def upper_moment(law: Law, order: Any, origin: Any) -> Number:
+def upper_moment(law: Law, order: Any, origin: Any) -> Result:
     """Give E max(Y - origin, 0)^order, for a whole origin."""
 
     def term(y: Any, law: Law, order: Any, origin: Any) -> Number:
@@ -144,7 +144,7 @@ def upper_moment(law: Law, order: Any, origin: Any) -> Number:
     return total
 
 
-def lower_moment(law: Law, order: Any, origin: Any) -> Number:
+def lower_moment(law: Law, order: Any, origin: Any) -> Result:
     """Give E max(origin - Y, 0)^order, for a whole origin."""
 
     def term(y: Any, law: Law, order: Any, origin: Any) -> Number:
@@ -172,7 +172,7 @@ def mass_sum(
     parity: int | None = None,
     log_unit: Any = 0.0,
     beside: Any = 0.0,
-) -> Number:
+) -> Result:
     """Sum ``term(y, log P(Y = y), *operands)`` over the support from `lower` to `upper`.
 
     Counts without mass add nothing. Rows marked by `skip` give zero. A `parity` of 0 or 1
@@ -204,6 +204,6 @@ def mass_sum(
 
 
 @np.errstate(all="ignore")
-def entropy(law: Law) -> Number:
+def entropy(law: Law) -> Result:
     """Give Shannon's entropy."""
     return lost_tails.within_floats(mass_sum(lambda y, log_f: -log_f * np.exp(log_f), law), law)

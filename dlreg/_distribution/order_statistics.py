@@ -40,7 +40,9 @@ class OrderStatistic(Wrapper):
             + (b - 1) * np.logaddexp(end[1], inner + np.log1p(-node))
             for node in _GAUSS_NODES
         ]
-        narrow = inner + np.logaddexp(*densities) - (np.log(2) + special.betaln(a, b))
+        narrow = (
+            inner + np.logaddexp(densities[0], densities[1]) - (np.log(2) + special.betaln(a, b))
+        )
         smaller_tail = np.minimum(value_of(first[0]), value_of(last[1]))
         return where(value_of(narrow) < smaller_tail + _LOG_NARROW, narrow, wide)
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dlreg._numerics.jets import Array, Number, value_of, where
+from dlreg._numerics.jets import Array, Number, Result, value_of, where
 from dlreg._numerics.scales import log1mexp
 from dlreg.families._law import Law
 
@@ -69,7 +69,7 @@ def _nearest(p: Array, denominator: Any) -> Array:
     return np.rint(p * denominator) / denominator
 
 
-def log_mass(law: Law, y: Any) -> Number:
+def log_mass(law: Law, y: Any) -> Result:
     """Give log P(Y = y) for finite y in the support, also where y + 1 rounds to y."""
     huge = y >= HUGE_COUNT
     if not np.any(huge):

@@ -12,7 +12,7 @@ from dlreg._likelihood.coordinates import Coordinates, JetVariable
 from dlreg._likelihood.observations import Observations, random_rows
 from dlreg._likelihood.structure import Structure
 from dlreg._likelihood.variances import VarianceCoordinates
-from dlreg._numerics.jets import Array, Number, unstack, value_of
+from dlreg._numerics.jets import Array, Number, Result, unstack, value_of
 from dlreg._numerics.roots import invert
 from dlreg.families._discretized import Discretized
 from dlreg.families._family import DataScale, Values
@@ -100,7 +100,7 @@ class CentredCoordinates(Coordinates):
                 values[name] = values[name] + origin
         return values
 
-    def _located(self, values: Values, log_t: Any, log_odds: Number) -> Number:
+    def _located(self, values: Values, log_t: Any, log_odds: Number) -> Result:
         """Give the main predictor under which a lifetime below t has these log odds."""
         family, link = self.structure.family, self.structure.links[self.structure.main]
         power = family.power(values) if link.name == "scale" else None
@@ -115,7 +115,7 @@ class CentredCoordinates(Coordinates):
         here, earlier = self._located(values, self.data_scale.log_centre - _half_step(), log_odds)
         return 2 * (here - earlier)
 
-    def _centre(self, values: Values) -> tuple[Number, Number]:
+    def _centre(self, values: Values) -> tuple[Result, Result]:
         """Give the main predictor that puts the centre's quantile there, and its unit."""
         log_t, log_odds = (
             np.float64(self.data_scale.log_centre),
@@ -129,7 +129,7 @@ class CentredCoordinates(Coordinates):
         here, earlier = unstack(self._located(values, log_t - step, log_odds + shift))
         return here, 2 * (here - earlier)
 
-    def _main_affine(self, values: Values, coordinate: Number) -> tuple[Number, Number]:
+    def _main_affine(self, values: Values, coordinate: Number | None) -> tuple[Result, Result]:
         """Give the main predictor's level and unit. `coordinate` is None unless it is a scalar."""
         level, unit = self._centre(values)
         if coordinate is not None:
@@ -141,13 +141,13 @@ class CentredCoordinates(Coordinates):
         centre, unit = self._centre(values)
         return (level - centre) / unit, unit
 
-    def affine(self, scalars: Values, integer: Any) -> dict[str, tuple[Number, Number]]:
+    def affine(self, scalars: Values, integer: Any) -> dict[str, tuple[Number, Number | None]]:
         values, main, links = (
             self.typical(scalars, integer),
             self.structure.main,
             self.structure.links,
         )
-        affine: dict[str, tuple[Number, Number]] = {
+        affine: dict[str, tuple[Number, Number | None]] = {
             name: (self._less_offset(name, links[name].from_working(values[name])), None)
             for name in self._shapes
         }
@@ -198,7 +198,7 @@ class OddsCoordinates(CentredCoordinates):
 
     _splits_main = True
 
-    def _main_affine(self, values: Values, coordinate: Number) -> tuple[Number, Number]:
+    def _main_affine(self, values: Values, coordinate: Any) -> tuple[Result, Result]:
         position = coordinate - _half_step(coordinate, *values.values())
         log_odds = self.data_scale.log_odds - 2 * np.sinh(0.5 * position)
         log_t = np.float64(self.data_scale.log_centre)

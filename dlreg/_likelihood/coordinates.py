@@ -112,7 +112,7 @@ class Coordinates:
             return None
         return self.floor + np.round(np.exp(coordinate_of(point, self.size - 1)))
 
-    def affine(self, scalars: Values, integer: Any) -> dict[str, tuple[Number, Number]]:
+    def affine(self, scalars: Values, integer: Any) -> dict[str, tuple[Number, Number | None]]:
         """Give each predictor's level, and the factor (or None) on its other variable."""
         return {name: (level, None) for name, level in scalars.items()}
 
@@ -130,7 +130,8 @@ class Coordinates:
 
     def coefficients(self, point: Array) -> tuple[Array, Array]:
         """Give the coefficients at one point, and their derivatives by the coordinates."""
-        values, slopes = [np.empty(0)], [np.empty((0, self.size))]
+        values: list[Array] = [np.empty(0)]
+        slopes: list[Array] = [np.empty((0, self.size))]
         for name, (local, of_local) in self._in_bases(point).items():
             values.append(self.bases[name].to_coefficients @ local)
             slopes.append(self.bases[name].to_coefficients @ of_local)
@@ -185,7 +186,7 @@ class Coordinates:
         )
         return np.hstack(list(parts))
 
-    def _gradient(self, x: Number) -> Array:
+    def _gradient(self, x: Number | None) -> Array:
         gradient = np.zeros(self.size)
         for index, part in x.grad.items() if type(x) is Jet else ():
             gradient[self.variables[index].span.start] = part

@@ -45,7 +45,7 @@ def estimated_law(
     structure: Structure,
     estimate: Estimate,
     values: Values,
-    exposure: Number = None,
+    exposure: Number | None = None,
     first: Any = None,
     end: Any = None,
 ) -> Law:

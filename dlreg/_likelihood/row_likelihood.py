@@ -41,7 +41,7 @@ class Predictors(NamedTuple):
     point: Array
     order: int
     integer: Any
-    affine: Mapping[str, tuple[Number, Number]]
+    affine: Mapping[str, tuple[Number, Number | None]]
 
 
 def _columns(columns: Any, centred: bool) -> Columns:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from dlreg._likelihood.parts import ZERO_PARTS, Part
-from dlreg._numerics.jets import Number
+from dlreg._numerics.jets import Result
 from dlreg.families._family import Family, Values
 from dlreg.families._law import Law
 from dlreg.families._links import Link
@@ -60,7 +60,7 @@ class Structure:
         return next((name for name in free if name not in self.fixed), None)
 
     @cached_property
-    def fixed_working(self) -> Values:
+    def fixed_working(self) -> dict[str, Any]:
         return {
             p.name: p.checked(self.fixed[p.name]) for p in self.parameters if p.name in self.fixed
         }
@@ -75,7 +75,7 @@ class Structure:
         links = {name: link for name, link in self.links.items() if name not in values}
         return replace(self, links=links, fixed={**self.fixed, **values})
 
-    def working(self, predictors: Values, integer: Any = None) -> dict[str, Number]:
+    def working(self, predictors: Values, integer: Any = None) -> dict[str, Result]:
         """Give every parameter's working value."""
         values = dict(self.fixed_working)
         if self.integer is not None:

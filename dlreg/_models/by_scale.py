@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from dlreg._distribution.frozen import Distribution, freeze
-from dlreg._numerics.jets import Number
+from dlreg._numerics.jets import Number, Result
 from dlreg.families._family import Family, Values
 from dlreg.families._law import Law
 from dlreg.families._links import Link
@@ -22,7 +22,7 @@ def takes_scale(family: Family) -> bool:
     return family.has_scale_link and all(p.name != SCALE for p in family.parameters)
 
 
-def log_scale(family: Family, values: Values) -> Number:
+def log_scale(family: Family, values: Values) -> Result:
     """Give log s at a family's working values."""
     main = family.main
     return Link(SCALE, main).from_working(values[main.name], family.power(values))

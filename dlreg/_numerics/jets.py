@@ -9,13 +9,17 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias, Union, final
 
 import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
-Number = Any  # a float, an array or a Jet; the numerical code is written once for all three
+# The numerical code is written once for all of these.
+Number: TypeAlias = Union[float, "np.floating[Any]", Array, "Jet"]
+# What a function of numbers returns: a jet if it was given one, and else an array or a float. Only
+# the caller knows which, and a union would make it narrow the type at every use.
+Result: TypeAlias = Any
 Gradient = dict[int, Any]
 Hessian = dict[tuple[int, int], Any]
 
@@ -26,6 +30,7 @@ _ONE = 1.0
 RULES: dict[Callable[..., Any], Callable[..., Any]] = {}
 
 
+@final
 class Jet:
     """A value with its gradient, and its Hessian's upper triangle unless that is None."""
 
@@ -61,7 +66,7 @@ class Jet:
     def __sub__(self, other: Number) -> Jet:
         return self + (-other)
 
-    def __rsub__(self, other: Number) -> Jet:
+    def __rsub__(self, other: Any) -> Jet:
         return -self + other
 
     def __mul__(self, other: Number) -> Jet:
@@ -75,13 +80,13 @@ class Jet:
     def __truediv__(self, other: Number) -> Jet:
         return self * (np.reciprocal(other) if type(other) is Jet else np.divide(1.0, other))
 
-    def __rtruediv__(self, other: Number) -> Jet:
+    def __rtruediv__(self, other: Any) -> Jet:
         return RULES[np.reciprocal](self) * other
 
     def __pow__(self, other: Number) -> Jet:
         return RULES[np.power](self, other)
 
-    def __rpow__(self, other: Number) -> Jet:
+    def __rpow__(self, other: Any) -> Jet:
         return RULES[np.power](other, self)
 
     def __abs__(self) -> Jet:
@@ -99,10 +104,10 @@ class Jet:
     def __ge__(self, other: Number) -> Any:
         return self.value >= value_of(other)
 
-    def __eq__(self, other: Number) -> Any:
+    def __eq__(self, other: Any) -> Any:
         return self.value == value_of(other)
 
-    def __ne__(self, other: Number) -> Any:
+    def __ne__(self, other: Any) -> Any:
         return self.value != value_of(other)
 
     __hash__ = object.__hash__
@@ -153,7 +158,7 @@ def _sum(first: dict[Any, Any], second: dict[Any, Any]) -> dict[Any, Any]:
     return total
 
 
-def variable(value: Any, index: int, order: int = 2) -> Number:
+def variable(value: Any, index: int, order: int = 2) -> Result:
     """Make `value` the variable numbered `index`, with derivatives up to `order` (0, 1 or 2)."""
     if order == 0:
         return value
@@ -194,44 +199,44 @@ def compose_many(
     args: Sequence[Number],
     slopes: Sequence[Any],
     curvatures: Mapping[tuple[int, int], Any],
-) -> Number:
+) -> Result:
     """Give f(*args), from the value of f, its partials, and second partials keyed (a <= b).
 
     Arguments that are not jets are skipped, so their partials may be None.
     """
-    live = [a for a, x in enumerate(args) if type(x) is Jet]
+    live = {a: x for a, x in enumerate(args) if type(x) is Jet}
     if not live:
         return value
     grad: Gradient = {}
     for a in live:
         slope = slopes[a]
-        for i, g in args[a].grad.items():
+        for i, g in live[a].grad.items():
             term = slope if g is _ONE else slope * g
             grad[i] = grad[i] + term if i in grad else term
-    if args[live[0]].hess is None:
+    if next(iter(live.values())).hess is None:
         return Jet(value, grad, None)
     hess: Hessian = {}
     for a in live:
         slope = slopes[a]
-        for ij, h in args[a].hess.items():
+        for ij, h in (live[a].hess or {}).items():
             hess[ij] = hess[ij] + slope * h if ij in hess else slope * h
         # The gradient of this partial, times the gradient of its argument.
         bent: Gradient = {}
         for b in live:
             curvature = curvatures.get((a, b) if a <= b else (b, a))
             if curvature is not None:
-                for i, g in args[b].grad.items():
+                for i, g in live[b].grad.items():
                     term = g if curvature is _ONE else curvature if g is _ONE else curvature * g
                     bent[i] = bent[i] + term if i in bent else term
         for i, left in bent.items():
-            for j, g in args[a].grad.items():
+            for j, g in live[a].grad.items():
                 if j >= i:
                     term = left if g is _ONE else g if left is _ONE else left * g
                     hess[i, j] = hess[i, j] + term if (i, j) in hess else term
     return Jet(value, grad, hess)
 
 
-def primitive(function: Callable[[Any, bool], Any]) -> Callable[[Number], Number]:
+def primitive(function: Callable[[Any, bool], Any]) -> Callable[[Number], Result]:
     """Make a function of arrays or jets from `function(x, differentiate)`.
 
     That returns its value, or with `differentiate` its value, slope and curvature.
@@ -246,7 +251,7 @@ def primitive(function: Callable[[Any, bool], Any]) -> Callable[[Number], Number
     return apply
 
 
-def linear(function: Callable[[Any], Any], x: Number, shape: Any = None) -> Number:
+def linear(function: Callable[[Any], Any], x: Number, shape: Any = None) -> Result:
     """Apply a linear function of arrays, such as indexing or a sum, to `x` broadcast to `shape`."""
     shape = np.shape(value_of(x)) if shape is None else shape
     if type(x) is Jet:
@@ -257,7 +262,7 @@ def linear(function: Callable[[Any], Any], x: Number, shape: Any = None) -> Numb
 def unstack(x: Number) -> list[Number]:
     """Split along the first axis, leaving alone the derivatives that do not span it."""
     if type(x) is not Jet:
-        return list(x)
+        return list(np.asarray(x))
     ndim = x.value.ndim
 
     def layer(index: int) -> Jet:
@@ -266,7 +271,7 @@ def unstack(x: Number) -> list[Number]:
     return [layer(index) for index in range(len(x.value))]
 
 
-def where(condition: Any, a: Number, b: Number) -> Number:
+def where(condition: Any, a: Number, b: Number) -> Result:
     """Choose elementwise. What is not chosen may be NaN, in its derivatives too."""
     value = np.where(condition, value_of(a), value_of(b))
     order = order_of(a, b)
@@ -290,12 +295,12 @@ def safe_log(x: Number) -> Number:
     return compose(x._map(lambda part: np.divide(part, x.value)), np.log(x.value), 1.0, -1.0)
 
 
-def gathered(x: Number, mask: Array) -> Number:
+def gathered(x: Number, mask: Array) -> Result:
     """Give the elements that `mask` marks, flat. A scalar stays a scalar."""
     return linear(lambda part: part[mask], x, mask.shape) if np.ndim(value_of(x)) else x
 
 
-def replaced(x: Number, mask: Array, new: Number) -> Number:
+def replaced(x: Number, mask: Array, new: Number) -> Result:
     """Give `x` with the flat `new` in the places that `mask` marks."""
 
     def merged(old: Any, part: Any) -> Array:

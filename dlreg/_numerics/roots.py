@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dlreg._numerics.jets import Number, order_of, value_of, variable, where
+from dlreg._numerics.jets import Number, Result, order_of, value_of, variable, where
 
 # The unknown is a logarithm, and exp overflows beyond this.
 _FARTHEST = 700.0
@@ -23,7 +23,7 @@ def invert(
     *,
     start: Any = 0.0,
     rising: Any = True,
-) -> Number:
+) -> Result:
     """Solve ``function(x, *args) = target`` for x. A root beyond +-700 comes back as +-inf.
 
     The function must accept jets. If `target` or `args` are jets, so is the root.
@@ -40,7 +40,7 @@ def invert(
 
 def invert_either_way(
     function: Callable[..., Number], target: Number, args: Sequence[Number] = ()
-) -> Number:
+) -> Result:
     """Do as `invert`, for a function that may rise or fall.
 
     Two probes cannot tell which, since both may round to one value. So the direction is that in
@@ -63,7 +63,7 @@ def invert_either_way(
 
 
 def _newton(
-    function: Callable[..., Number], target: Any, args: list[Any], start: Any, rising: Any
+    function: Callable[..., Result], target: Any, args: list[Any], start: Any, rising: Any
 ) -> tuple[Any, Any]:
     """Take Newton steps inside a bracket, and halve or widen the bracket where they leave it."""
     shape = np.broadcast_shapes(np.shape(target), np.shape(start), *map(np.shape, args))

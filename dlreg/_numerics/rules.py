@@ -117,7 +117,7 @@ def _reciprocal(x: Jet) -> Jet:
     return compose(x, value, slope, -2 * slope * value)
 
 
-def _power(base: Number, exponent: Number) -> Jet:
+def _power(base: Any, exponent: Any) -> Jet:
     if type(exponent) is Jet:
         # A base of zero would give the derivatives 0 * inf.
         return where(value_of(base) == 0, 0.0, np.exp(exponent * np.log(base)))
@@ -144,7 +144,7 @@ def _logaddexp(a: Number, b: Number) -> Jet:
     return compose_many(np.maximum(x, y) + np.log1p(small), (a, b), shares, curvatures)
 
 
-def _clip(x: Number, a_min: Number = None, a_max: Number = None) -> Number:
+def _clip(x: Number, a_min: Number | None = None, a_max: Number | None = None) -> Number:
     x = x if a_min is None else np.maximum(x, a_min)
     return x if a_max is None else np.minimum(x, a_max)
 

@@ -12,7 +12,16 @@ from typing import Any
 
 import numpy as np
 
-from dlreg._numerics.jets import Jet, Number, compose_many, order_of, primitive, value_of, where
+from dlreg._numerics.jets import (
+    Jet,
+    Number,
+    Result,
+    compose_many,
+    order_of,
+    primitive,
+    value_of,
+    where,
+)
 
 # Below this, log(1 - exp(-e^x)) and log(log(1 + e^x)) are x to double precision.
 _LINEAR_BELOW = -40.0
@@ -120,7 +129,7 @@ def log1mexp(x: Any, differentiate: bool) -> Any:
     return value, -inverse_odds, -inverse_odds * (1 + inverse_odds)
 
 
-def convert(z: Number, source: Scale, target: Scale) -> Number:
+def convert(z: Number, source: Scale, target: Scale) -> Result:
     """Move a probability from one scale to another."""
     if source is target:
         return z
@@ -132,14 +141,14 @@ def convert(z: Number, source: Scale, target: Scale) -> Number:
     return _u_to_w(z) if source is Scale.CLOGLOG else -_u_to_w(z)
 
 
-def log_cdf(z: Number, scale: Scale) -> Number:
+def log_cdf(z: Number, scale: Scale) -> Result:
     """Give log F."""
     if scale is Scale.LOGIT:
         return -softplus(-z)
     return _log_cdf_of_u(capped(z)) if scale is Scale.CLOGLOG else -np.exp(capped(z))
 
 
-def log_survival(z: Number, scale: Scale) -> Number:
+def log_survival(z: Number, scale: Scale) -> Result:
     """Give log S."""
     if scale is Scale.LOGIT:
         return -softplus(z)

@@ -118,7 +118,7 @@ class Discretized(Family):
     def origins(self, data_scale: DataScale, values: Values) -> Values:
         return self.baseline._origins(data_scale, values)
 
-    def power(self, values: Values) -> Number:
+    def power(self, values: Values) -> Number | None:
         if self.main.name not in self._baseline_names[:1]:
             return None
         return self.baseline._power(*self.of_baseline(values, 1))

@@ -116,7 +116,7 @@ class Family(abc.ABC):
         """
         return {}
 
-    def power(self, values: Values) -> Number:
+    def power(self, values: Values) -> Number | None:
         """Give the power of time that the `scale` link uses, or None if there is no such link."""
         return None
 

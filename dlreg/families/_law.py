@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from dlreg._numerics.jets import Array, Number, linear, value_of, where
+from dlreg._numerics.jets import Array, Number, Result, linear, value_of, where
 from dlreg._numerics.roots import invert
 from dlreg._numerics.scales import log1mexp
 
@@ -20,7 +20,7 @@ _SETTLED = 1e-9
 class Times:
     """Points in time with their logarithms, each computed when first needed."""
 
-    def __init__(self, t: Number = None, log: Number = None) -> None:
+    def __init__(self, t: Number | None = None, log: Number | None = None) -> None:
         if t is not None:
             self.t = t
         if log is not None:
@@ -91,29 +91,29 @@ class Law(abc.ABC):
         """Yield every array or jet that the law holds."""
 
     @abc.abstractmethod
-    def map(self, function: Callable[[Number], Number]) -> Law:
+    def map(self, function: Callable[[Result], Number]) -> Law:
         """Give the same law with `function` applied to each of its `arrays`."""
 
-    def log_survival(self, y: Number) -> Number:
+    def log_survival(self, y: Number) -> Result:
         """Give log P(Y >= y)."""
         return self.log_tails(y)[1]
 
-    def log_cdf(self, y: Number) -> Number:
+    def log_cdf(self, y: Number) -> Result:
         """Give log P(Y < y)."""
         return self.log_tails(y)[0]
 
-    def log_prob(self, cells: Cells) -> Number:
+    def log_prob(self, cells: Cells) -> Result:
         """Give the log-probability of intervals that are not empty. NaN is impossible too."""
         return log_difference(self.log_tails(cells.lower), self.log_tails(cells.upper))
 
-    def log_mass(self, y: Any) -> Number:
+    def log_mass(self, y: Any) -> Result:
         """Give log P(Y = y), for finite y >= 0."""
         y = np.asarray(y, dtype=float)
         mass = self.log_prob(Cells(y, y + 1))
         impossible = np.isnan(value_of(mass))
         return where(impossible, -np.inf, mass) if impossible.any() else mass
 
-    def log_time(self, log_odds: Number) -> Number:
+    def log_time(self, log_odds: Number) -> Result:
         """Give log t, for the real t at which P(Y < t) has these log odds.
 
         With a lifetime it is T's quantile. The quantile of Y is max(ceil(t) - 1, 0).

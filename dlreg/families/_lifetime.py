@@ -27,7 +27,7 @@ class FlooredLifetime(FamilyLaw):
     has_lifetime = True
     family: Discretized
 
-    def _at(self, t: Number, log_t: Number = None) -> tuple[Number, Scale]:
+    def _at(self, t: Number, log_t: Number | None = None) -> tuple[Number, Scale]:
         if self.exposure is None:
             return self.family.forward(Times(t, log_t), self.values)
         return self.family.forward(Times(t / self.exposure), self.values)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from dlreg._numerics.jets import Jet, Number, compose, value_of, where
+from dlreg._numerics.jets import Jet, Number, Result, compose, value_of, where
 from dlreg._numerics.scales import Scale, convert, log_cdf
 from dlreg.families._parameters import Parameter, Positive
 
@@ -58,8 +58,9 @@ class Link:
     name: str
     parameter: Parameter
 
-    def to_working(self, eta: Number, power: Number = None) -> Number:
+    def to_working(self, eta: Number, power: Number | None = None) -> Result:
         if self.name == "scale":
+            assert power is not None
             return eta * -power
         if self.name == "identity":
             return self.parameter.to_working(eta)
@@ -68,8 +69,9 @@ class Link:
         scale, forward, _ = _PROBABILITY_LINKS[self.name]
         return convert(forward(eta), scale, self.parameter.probability_scale)
 
-    def from_working(self, working: Number, power: Number = None) -> Number:
+    def from_working(self, working: Number, power: Number | None = None) -> Result:
         if self.name == "scale":
+            assert power is not None
             return working / -power
         if self.name == "identity":
             return self.parameter.to_natural(working)
@@ -104,7 +106,7 @@ class ForeignLink(Link):
 
     function: Any
 
-    def to_working(self, eta: Number, power: Number = None) -> Number:
+    def to_working(self, eta: Number, power: Number | None = None) -> Number:
         link = self.function
         natural = _through(eta, link.inverse, link.inverse_deriv, link.inverse_deriv2)
         # A link such as sqrt inverts a predictor of either sign, but only one is in its range.
@@ -112,7 +114,7 @@ class ForeignLink(Link):
         back = _through(value_of(natural), link, None, None)
         return where(back * plain < -1e-12, np.nan, self.parameter.to_working(natural))
 
-    def from_working(self, working: Number, power: Number = None) -> Number:
+    def from_working(self, working: Number, power: Number | None = None) -> Number:
         link = self.function
         return _through(self.parameter.to_natural(working), link, link.deriv, link.deriv2)
 

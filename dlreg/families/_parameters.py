@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import special
 
-from dlreg._numerics.jets import Number, where
+from dlreg._numerics.jets import Number, Result, where
 from dlreg._numerics.scales import Scale
 
 
@@ -37,7 +37,7 @@ class SearchBounds:
         """The ends, in the coordinate that the search moves in."""
         return float(self.to_position(self.low)), float(self.to_position(self.high))
 
-    def to_working(self, position: Number) -> Number:
+    def to_working(self, position: Number) -> Result:
         if not (self.stretch_low or self.stretch_high):
             return position
         stretched = 2 * np.sinh(0.5 * position)
@@ -73,10 +73,10 @@ class Parameter:
         """The ends of the range."""
         return -np.inf, np.inf
 
-    def to_working(self, value: Number) -> Number:
+    def to_working(self, value: Number) -> Result:
         return value
 
-    def to_natural(self, working: Number) -> Number:
+    def to_natural(self, working: Number) -> Result:
         return working
 
     def contains(self, value: Any) -> Any:

@@ -83,7 +83,7 @@ class Baseline:
         """See `Family.origins`."""
         return {}
 
-    def _power(self, *others: Number) -> Number:
+    def _power(self, *others: Number) -> Number | None:
         """Give the power of time under the `scale` link, from all parameters but the first."""
         return None
 

@@ -38,7 +38,7 @@ class Weibull(Baseline):
 
     def __init__(self, p: str = "p", alpha: str | float = "alpha") -> None:
         self.parameters = (Probability(p, "scale"),)
-        self._alpha = None if isinstance(alpha, str) else float(alpha)
+        self._alpha: Any = None if isinstance(alpha, str) else float(alpha)
         if isinstance(alpha, str):
             self.parameters += (Positive(alpha, search_bounds=POWER),)
 

@@ -185,7 +185,7 @@ class Truncated(Wrapper):
         below, above = (where(np.isnan(value_of(x)), -np.inf, x) for x in (below, above))
         return _at_ends(y, first, self.support()[1] + 1, *_from_smaller(below, above))
 
-    def _log_tails_in_time(self, y: Number) -> tuple[Number, Number]:
+    def _log_tails_in_time(self, y: Jet) -> tuple[Number, Number]:
         """Give the tails at a jet, which cells cannot hold."""
         first, end = self.own
         here, total = self.inner.log_tails(y), self._log_total()

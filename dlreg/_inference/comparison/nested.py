@@ -288,7 +288,9 @@ def _law(problem: Problem, values: Values) -> Law:
     return problem.structure.law(values, problem.observations.exposure)
 
 
-def _reexposed(family: Family, working: list[Number], old: Number, new: Number) -> list[Number]:
+def _reexposed(
+    family: Family, working: list[Number], old: Number | None, new: Number | None
+) -> list[Number]:
     """Move the main parameter to make up for a change of exposure. It works if that is a scale."""
     log_ratio = np.log(1.0 if old is None else old) - np.log(1.0 if new is None else new)
     if not np.any(log_ratio):

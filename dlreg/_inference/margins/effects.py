@@ -15,7 +15,7 @@ from dlreg._exceptions import unknown_name, warn
 from dlreg._inference.fit import Fit
 from dlreg._inference.margins.scenario import AT, Scenario
 from dlreg._inference.prediction import delta
-from dlreg._numerics.jets import Array, Jet, Number, value_of, variable
+from dlreg._numerics.jets import Array, Jet, Result, value_of, variable
 
 # Each method, and its symbol.
 METHODS = {"dydx": "dy/dx", "eyex": "d(lny)/d(lnx)", "dyex": "dy/d(lnx)", "eydx": "d(lny)/dx"}
@@ -117,7 +117,7 @@ class _Margins:
         else:
             yield self._derivative(name)
 
-    def _outcome(self, rows: Rows, order: int) -> Number:
+    def _outcome(self, rows: Rows, order: int) -> Result:
         mean = moments.mean(self.fit.law(rows, order))
         is_infinite = np.isinf(value_of(mean))
         if is_infinite.any():

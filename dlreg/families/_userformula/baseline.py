@@ -259,7 +259,7 @@ class FormulaBaseline(Baseline):
         log_t = np.linspace(-1.5, 0.7, 3 * count)
         working = (variable(x, i + 1, 1) for i, x in enumerate(self._ordinary))
         with np.errstate(all="ignore"):
-            z = self._value(Times(log=variable(log_t, 0, 1)), *working)
+            z: Any = self._value(Times(log=variable(log_t, 0, 1)), *working)
         slopes = np.column_stack([z.grad.get(i, 0.0) + 0 * log_t for i in range(count + 1)])
         if not np.isfinite(slopes).all():
             return [0.0] * count

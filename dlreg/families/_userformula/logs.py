@@ -45,7 +45,7 @@ class LogNumber(NDArrayOperatorsMixin):
     sign: float = 0.0
     offset: float = 0.0
     factor: float = 1.0
-    complement: Number = None
+    complement: Number | None = None
     summands: tuple[Number, Number] | None = None
 
     @property
@@ -189,7 +189,7 @@ def divide(a: Any, b: Any) -> LogNumber:
     if top is not None and bottom is not None:
         # Dividing each part of a sum lets the one in (s + t) / s cancel exactly.
         if top.summands is not None:
-            core = np.logaddexp(*(part - bottom.core for part in top.summands))
+            core = np.logaddexp(top.summands[0] - bottom.core, top.summands[1] - bottom.core)
             return LogNumber(core, True, factor=top.factor / bottom.factor)
         if bottom.summands is not None:
             return reciprocal(divide(bottom, top))
