@@ -4,12 +4,12 @@ from .array_sample import sample_from_arrays
 from .censoring import type2_censored
 from .design import Design
 from .dropped import Dropped
-from .expressions import capture_environment
 from .formula_sample import sample_from_formula
 from .groups import GroupedTerm, Grouping
 from .options import ROW_OPTIONS
 from .rows import Rows
 from .sample import Sample
+from .scope import capture_environment
 from .variables import Variable
 
 __all__ = [

@@ -444,7 +444,7 @@ class ArrayDesign(Design):
         if isinstance(value, Mapping):
             return Table.read(value, what)
         if parameter == self.parameters[0] and self.constant is not None:
-            value = _without_column(value, self.constant, len(names) + 1)
+            value = _without_constant(value, self.constant, names)
         if isinstance(value, pd.Series) and (len(names) > 1 or value.index.isin(names).any()):
             value = value.to_frame(0 if value.name is None else value.name).T
         elif not hasattr(value, "columns") and np.ndim(value) < 2 and len(names) > 1:
@@ -476,12 +476,16 @@ class ArrayDesign(Design):
         return {"kind": "arrays", **shared, "forms": self.forms, "constant": self.constant}
 
 
-def _without_column(value: Any, position: int, width: int) -> Any:
-    """Leave one column out of unnamed rows, if they have the full `width`."""
-    if isinstance(value, pd.Series) or column_names(value) or np.shape(value)[-1:] != (width,):
+def _without_constant(value: Any, position: int, names: list[str]) -> Any:
+    """Leave the constant out of unnamed rows that have it beside the columns in `names`."""
+    is_series = isinstance(value, pd.Series)
+    if is_series and (value.name in names or value.index.isin(names).any()):
         return value
-    if isinstance(value, pd.DataFrame):
-        return value.drop(columns=value.columns[position]).set_axis(
-            pd.RangeIndex(width - 1), axis=1
-        )
-    return np.delete(np.atleast_2d(value), position, axis=1)
+    if (column_names(value) and not is_series) or np.shape(value)[-1:] != (len(names) + 1,):
+        return value
+    rows = np.atleast_2d(value)
+    # Two numbers may also be two rows of the only other column.
+    if (rows[:, position] != (1 if np.ndim(value) == 1 else rows[:1, position])).any():
+        return value
+    rows = np.delete(rows, position, axis=1)
+    return pd.DataFrame(rows, value.index) if isinstance(value, pd.DataFrame) else rows

@@ -16,7 +16,7 @@ from .columns import Column, as_numeric, codes_in, level_key, refuse_unseen
 from .dependence import Record, is_row_wise
 from .design import FormulaDesign
 from .dropped import ZERO_WEIGHT, Dropped, Source
-from .expressions import Expression, Result, Scope
+from .expressions import Expression, Result
 from .factors import Factor, Value, as_value, learn_levels
 from .group_input import GroupSources
 from .groups import GroupedTerm, Grouping, as_labels, combine
@@ -36,6 +36,7 @@ from .options import (
 from .own_values import with_own_values
 from .rows import positions_of
 from .sample import Sample, observation_fields
+from .scope import Scope
 from .syntax import Formula, parse_all
 from .table import Table
 from .term_rows import Data, TermRows

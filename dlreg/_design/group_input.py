@@ -9,10 +9,14 @@ from typing import Any
 import pandas as pd
 
 from .columns import Column, read_column
-from .expressions import Expression, Scope
+from .expressions import Expression
 from .messages import listing
+from .scope import Scope
 from .syntax import Formula, parse
 from .table import Table, as_array, from_polars, is_polars
+
+# More strings than this are taken for labels, of the wrong number, unless they name columns.
+_FEW_NAMES = 5
 
 
 def label_variables(value: Any, table: Table, what: str) -> list:
@@ -34,7 +38,9 @@ def label_variables(value: Any, table: Table, what: str) -> list:
     # A list that is shorter than the data cannot hold a label for each row.
     is_short = isinstance(value, (list, tuple)) and len(value) < len(table.index)
     if is_short and all(isinstance(v, str) or pd.api.types.is_list_like(v) for v in value):
-        return list(value)
+        names = [v for v in value if isinstance(v, str)]
+        if len(names) <= _FEW_NAMES or table.has(names[0]):
+            return list(value)
     array = as_array(value, what)
     return list(array.T) if array.ndim == 2 else [array]
 
@@ -101,7 +107,7 @@ def _absorbed_factors(value: Any, table: Table) -> list[tuple[str, ...]] | None:
             return [tuple(f"Q({name!r})" for name in names)]
     if "^" in value:
         raise ValueError(f"In absorb, write the interaction as {value.replace('^', ':')!r}.")
-    if not set(value) & set("+*/(["):
+    if not (set(value) & set("+*/([") or table.has(value.partition(".")[0])):
         for name in value.split(":"):
             table.column(name.strip(), "absorb")
     parsed = parse(value)

@@ -121,6 +121,8 @@ def _prepared(node: ParseNode, random: list[RandomTerm] | None) -> ParseNode:
         return ParseNode("-", stand_in.token, stand_in.args, node.origin)
     if node.type in "+-" and len(node.args) == 2:
         return _prepared_sum(node, random)
+    if node.type == "+":
+        return _prepared(node.args[0], random)
     # patsy would read x**2 as x crossed with itself, and so as x.
     if node.type == "**" and node.args[0].type == "PYTHON_EXPR":
         term = node.origin.relevant_code()

@@ -155,11 +155,20 @@ class Table:
             )
         matches = self._matches(name)
         if not matches:
-            raise unknown_column(str(name), self.names, what)
+            raise self.lacks(str(name), what)
         if len(matches) > 1:
             raise ValueError(f"The data has {len(matches)} columns named {name!r}. Rename them.")
         column = self.frame[matches[0]]
         return column if self.positions is None or self.trimmed else column.take(self.positions)
+
+    def lacks(self, name: str, what: str) -> ValueError:
+        """Build the error for an absent column."""
+        if name in self.full_index.names:
+            return ValueError(
+                f"{what} needs {name!r}, which is in the index of the data and not a column. "
+                "Call reset_index() first."
+            )
+        return unknown_column(name, self.names, what)
 
     def selected_frame(self) -> pd.DataFrame | None:
         if self.frame is None:

@@ -70,8 +70,10 @@ class Variable:
             coded = pd.Categorical.from_codes(codes, list(self.categories), ordered=self.ordered)
             return replace(column, values=coded, kind="category")
         if self.kind == "text" and column.kind != "text":
-            # Codes that were text at the fit may come as numbers, and 1 == "1" is False.
             labels = column.categorical()
+            if labels.categories.inferred_type == "string":
+                return replace(column, kind="text")
+            # Codes that were text at the fit may come as numbers, and 1 == "1" is False.
             names = [_as_text(label) for label in labels.categories.tolist()]
             return read_column(np.array([*names, None], dtype=object)[labels.codes], what)
         if self.kind == "date" and column.kind == "text":

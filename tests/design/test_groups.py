@@ -164,11 +164,31 @@ def test_absorbed_arrays_are_not_taken_for_the_column_of_their_name(panel):
 
 @pytest.mark.parametrize(
     ("absorb", "message"),
-    [("a^b", "'a:b'"), ("gg", "Did you mean 'g'"), ("g[x]", "Slopes"), (3, "column name")],
+    [
+        ("a^b", "'a:b'"),
+        ("gg", "Did you mean 'g'"),
+        ("g[x]", "Slopes"),
+        (list("uv") * 9, "has 18 rows"),
+        (3, "column name"),
+    ],
 )
 def test_bad_absorb(panel, absorb, message):
     with pytest.raises(ValueError, match=message):
         build("y ~ x", panel, absorb=absorb)
+
+
+def test_a_level_of_the_index_is_no_column(panel):
+    for formula, absorb in (("y ~ (1 | g)", None), ("y ~ x", "g")):
+        with pytest.raises(ValueError, match="reset_index"):
+            build(formula, panel.set_index("g"), absorb=absorb)
+
+
+def test_only_a_constant_is_left_out_of_new_rows(panel):
+    design = build_arrays(panel.y, np.c_[np.ones(48), panel.x], absorb=panel.b).design
+    for new, x in (([1, 0.5], [0.5]), (pd.Series([1, 0.5]), [0.5]), ([0.2, 0.5], [0.2, 0.5])):
+        assert design.code(new, groups=5).matrices["p"][:, 0].tolist() == x
+    with pytest.raises(ValueError, match="has 2 columns"):
+        design.code([[1, 2], [3, 4]], groups=5)
 
 
 def test_array_models(panel):
