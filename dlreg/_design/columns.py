@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import re
 from dataclasses import dataclass, replace
+from decimal import Decimal
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -13,6 +15,7 @@ from .messages import listing, name_rows
 
 NUMERIC_KINDS = ("number", "integer", "boolean")
 EXACT_INTEGERS = 2.0**53
+_NUMBERS = (Real, Decimal, np.bool_)
 _PADDING = re.compile(r"^[\s\ufeff\u200b]+|[\s\ufeff\u200b]+$")
 READING_ADVICE = (
     "Convert it with pd.to_numeric, or read the file with decimal=, thousands= or na_values="
@@ -140,7 +143,10 @@ def _read_objects(values: np.ndarray, what: str) -> Column:
         plain = np.array(distinct.tolist())
         if plain.dtype.kind in "bi":
             return Column(plain[codes], inferred, missing)
-    if inferred in ("integer", "floating", "mixed-integer-float", "decimal"):
+    # Booleans may stand among numbers, and then pandas infers "mixed".
+    if inferred in ("integer", "floating", "decimal") or (
+        inferred.startswith("mixed") and all(isinstance(v, _NUMBERS) for v in distinct)
+    ):
         return _numbers(codes, distinct)
     if inferred in ("date", "datetime", "datetime64", "timedelta"):
         convert: Any = pd.to_timedelta if inferred == "timedelta" else pd.to_datetime

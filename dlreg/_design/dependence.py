@@ -60,10 +60,8 @@ def evaluate_on(
 ) -> np.ndarray | None:
     """Evaluate some rows alone, in this order. Give None if the term fails on them."""
     few = {name: columns[name].take(rows) for name in expression.variables}
-    try:
-        return as_table(expression.result(few, index[rows])[0])
-    except ValueError:
-        return None
+    result = expression.trial(few, index[rows])
+    return None if result is None else as_table(result)
 
 
 def depends_on_order(

@@ -6,6 +6,7 @@ import ast
 import builtins
 import contextlib
 import sys
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache, partial
@@ -153,6 +154,15 @@ class Expression:
         except (TypeError, ValueError) as error:
             raise ValueError(f"{what} has several columns, so they must be numeric.") from error
 
+    def trial(
+        self, columns: Mapping[str, Column], index: pd.Index, learn: bool = False
+    ) -> Result | None:
+        """Evaluate for a test, on rows that the user did not ask for: in silence, or to None."""
+        with warnings.catch_warnings(), contextlib.suppress(ValueError):
+            warnings.simplefilter("ignore")
+            return self.result(columns, index, np.ones(len(index)) if learn else None)[0]
+        return None
+
     def evaluate(
         self, columns: Mapping[str, Column], index: pd.Index, weights: np.ndarray | None = None
     ) -> Any:
@@ -249,7 +259,7 @@ def _is_fixed(value: Any) -> bool:
         return value.__name__.partition(".")[0] in _LIBRARIES
     name, home = str(getattr(value, "__name__", "")), str(getattr(value, "__module__", ""))
     homes = ["numpy", "scipy.special", *([home] if home.partition(".")[0] in _LIBRARIES else [])]
-    is_member = any(getattr(sys.modules.get(module), name, None) is value for module in homes)
+    is_member = any(vars(sys.modules.get(home, builtins)).get(name) is value for home in homes)
     return is_member or any(value is supplied for supplied in SUPPLIED.values())
 
 

@@ -16,7 +16,7 @@ import pandas as pd
 
 from .columns import Column
 from .dependence import is_defined
-from .expressions import Expression, Result
+from .expressions import Expression
 
 # For each variable, the rows in which its missing value matters.
 Lacking = dict[str, np.ndarray]
@@ -74,11 +74,9 @@ def lacking_inputs(
     if not gaps or expression.bare_variable is not None:
         return gaps
 
-    weights = np.ones(len(index)) if learn else None
-
     def truth(node: ast.expr) -> np.ndarray | None:
         """Evaluate a condition, in which a missing value counts as False."""
-        found = _evaluate(expression, node, columns, index, weights)
+        found = _part(expression, node).trial(columns, index, learn)
         return (
             found.floats() == 1 if isinstance(found, Column) and found.kind == "boolean" else None
         )
@@ -89,7 +87,7 @@ def lacking_inputs(
         if (called := _called(expression, node)) in _FILLS | _TESTS:
             hidden = missing_in(compared_variables(expression, node), columns)
             filled = (
-                _evaluate(expression, node, columns, index, weights) if called in _FILLS else None
+                _part(expression, node).trial(columns, index, learn) if called in _FILLS else None
             )
             if filled is None:
                 return hidden
@@ -112,18 +110,8 @@ def lacking_inputs(
     return lacking(expression.tree)
 
 
-def _evaluate(
-    expression: Expression,
-    node: ast.AST,
-    columns: Mapping[str, Column],
-    index: pd.Index,
-    weights: np.ndarray | None = None,
-) -> Result | None:
-    """Evaluate a part of a term, or give None if that has no value for each row."""
-    try:
-        return replace(expression, source=ast.unparse(node)).result(columns, index, weights)[0]
-    except ValueError:
-        return None
+def _part(expression: Expression, node: ast.AST) -> Expression:
+    return replace(expression, source=ast.unparse(node))
 
 
 def compares_missing(
@@ -132,7 +120,7 @@ def compares_missing(
     """Tell whether a term compares a value that is missing, as ``x.shift(1) > 0`` does."""
     comparisons = (node for node in ast.walk(expression.tree) if isinstance(node, ast.Compare))
     sides = (side for node in comparisons for side in (node.left, *node.comparators))
-    results = (_evaluate(expression, side, columns, index) for side in sides)
+    results = (_part(expression, side).trial(columns, index) for side in sides)
     return any(result is not None and not is_defined(result).all() for result in results)
 
 

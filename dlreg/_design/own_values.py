@@ -34,10 +34,8 @@ def with_own_values(
     complete = {name: columns[name].take(rows) for name in expression.variables}
 
     def values(candidate: Expression) -> np.ndarray | None:
-        try:
-            return as_table(candidate.result(complete, index[rows], np.ones(len(rows)))[0])
-        except ValueError:
-            return None
+        result = candidate.trial(complete, index[rows], learn=True)
+        return None if result is None else as_table(result)
 
     if narrow := {n: c.given.dtype.name for n, c in changed.items() if c.given.dtype != object}:
         candidate = replace(expression, narrow=narrow)

@@ -67,10 +67,8 @@ class TermRows:
         lacking = lacking_inputs(expression, wanted.columns, wanted.index, learn)
         if whole is None or expression.is_elementwise:
             return cls(expression, lacking)
-        weights = np.ones(len(whole.index)) if learn else None
-        try:
-            result = expression.result(whole.columns, whole.index, weights)[0]
-        except ValueError:  # A function may fail on the very rows that are left out.
+        result = expression.trial(whole.columns, whole.index, learn)
+        if result is None:  # A function may fail on the very rows that are left out.
             return cls(expression, lacking)
         positions = np.arange(len(whole.index)) if positions is None else positions
         is_ordered = depends_on_order(expression, result, whole.columns, whole.index)

@@ -20,6 +20,7 @@ def panel():
     data = data.assign(year=i // 6, b=rng.integers(0, 2, 60), g=rng.choice(list("abc"), 60))
     data["w"] = (data.x + 5).where((data.b == 1) & (i != 7))
     data["k"] = data.year.astype("Int64").where(data.b == 1)
+    data["flag"] = data.k > 4
     return data.set_axis(100 - i)
 
 
@@ -42,6 +43,7 @@ def lag(values, units):
         "w.fillna(0)",
         "k.fillna(-1)",
         "w.isna()",
+        "np.where(flag.isna(), 2, flag)",
         "np.nan_to_num(w)",
         "np.fmax(w, 5)",
         "np.where(b == 1, w, 0)",
@@ -85,6 +87,11 @@ def test_a_comparison_does_not_hide_a_missing_value(panel, term):
 def test_a_summary_of_a_column_never_sees_its_gaps(panel):
     sample = build("y ~ I(w > np.median(w))", panel)
     assert_array_equal(column(sample), panel.w.dropna() > panel.w.median())
+
+
+def test_a_trial_on_rows_that_are_left_out_is_silent(panel):
+    sample = build("y ~ np.nanmean([w, w], axis=0)", panel)
+    assert_allclose(column(sample), panel.w.dropna())
 
 
 def test_a_function_that_may_fill_gaps_is_told_of_the_dropped_rows(panel):
@@ -265,6 +272,7 @@ def test_no_term_of_the_whole_sample_escapes(panel, term):
         "x.apply(lambda v: max(v, 0))",
         "pd.cut(x, [-9, 0, 9])",
         "g.str.upper()",
+        "id.astype(str)",
         "bs(x, knots=np.quantile(x, [0.3, 0.6]))",
     ],
 )
