@@ -38,6 +38,9 @@ TOOLS = {
     "bootstrap test": "A bootstrap test",
 }
 
+# With fewer rows than this for each absorbed effect, their number distorts the likelihood.
+SHORT_PANEL = 20
+
 
 class Case(NamedTuple):
     """What the rules read of a fit. A covariance is checked before the fit, on the data alone."""
@@ -68,9 +71,13 @@ def _has_one_unit(case: Case) -> bool:
     return bool(np.count_nonzero(np.bincount(problem.units, problem.observations.weights)) < 2)
 
 
-def _has_biased_shapes(case: Case) -> bool:
-    is_absorbed = any(not term.is_random for term in case.design.grouped_terms)
-    return is_absorbed and len(case.design.columns) > 1 and case.estimator != COX_REID
+def _is_short_panel(case: Case) -> bool:
+    problem = None if case.data is None else case.data.problem
+    if problem is None or problem.absorbed is None:
+        return False
+    structure = problem.structure
+    has_shapes = any(n != structure.main and not structure.is_part(n) for n in structure.links)
+    return has_shapes and problem.observations.nobs < SHORT_PANEL * problem.absorbed.rank
 
 
 FEATURES: dict[str, Callable[[Case], bool]] = {
@@ -80,7 +87,7 @@ FEATURES: dict[str, Callable[[Case], bool]] = {
     "random effects": lambda case: any(term.is_random for term in case.design.grouped_terms),
     "crossed effects": _has_one_unit,
     "absorbed effects": lambda case: any(not term.is_random for term in case.design.grouped_terms),
-    "absorbed effects and shapes": _has_biased_shapes,
+    "biased shapes": lambda case: _is_short_panel(case) and case.estimator != COX_REID,
     "robust": lambda case: case.estimator != MOMENTS and case.covariance.is_robust,
     "robust, without a survey": lambda case: FEATURES["robust"](case) and not case.is_survey,
     "survey and grouped terms": lambda case: case.is_survey and bool(case.design.grouped_terms),
@@ -191,12 +198,19 @@ RULES = (
         "cov_type='cluster'.",
     ),
     Rule(
-        "absorbed effects and shapes",
+        "biased shapes",
         ("parametric bootstrap",),
         WARNS,
-        "With few rows to an absorbed level the shapes are biased, and counts drawn from such a "
-        "fit repeat that bias. So these errors and intervals need long panels. Otherwise use "
-        "kind='rows', which resamples whole levels.",
+        "With so few rows to an absorbed effect the shapes are biased, and counts drawn from the "
+        "fit repeat that bias, so the intervals miss. Fit with bias_correction=True.",
+    ),
+    Rule(
+        "biased shapes",
+        ("lr test", "vuong", "profile"),
+        WARNS,
+        "{tool} overstates the evidence here: with so few rows to an absorbed effect, the shapes "
+        "are biased toward too little spread. Use the Wald tests and intervals of a fit with "
+        "bias_correction=True.",
     ),
     Rule(
         "robust, without a survey",

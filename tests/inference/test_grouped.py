@@ -1,6 +1,7 @@
 """Covariances, tests, profiles and resampling with random and absorbed effects."""
 
 import functools
+import pickle
 import warnings
 
 import numpy as np
@@ -12,10 +13,11 @@ from scipy import optimize, stats
 import dlreg
 from dlreg._inference.comparison.nested import nesting_of
 from dlreg._inference.resampling import draws
+from dlreg._optimize import refit
 from tests.reference.data import frame_for
 
 pytestmark = pytest.mark.filterwarnings(
-    "ignore::dlreg.BoundaryWarning", "ignore:There are .* rows for each"
+    "ignore::dlreg.BoundaryWarning", "ignore:.*rows (for each|to an) absorbed"
 )
 
 rng = np.random.default_rng(2)
@@ -229,3 +231,22 @@ def test_the_bootstrap_of_absorbed_levels_is_near_the_cluster_sandwich():
     resampled = result.bootstrap(50, rng=0)
     assert resampled.kind == "clusters" and clustered.bse["x"] > 3 * result.bse["x"]
     assert resampled.bse["x"] == pytest.approx(clustered.bse["x"], rel=0.25)
+
+
+def test_a_short_panel_with_a_shape_warns_of_its_likelihood_ratios():
+    with pytest.warns(UserWarning, match="overstates the evidence"):
+        fit("x", "DW", "g").drop1()
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        fit("x", "Poisson", "g").drop1()
+        fit("x", "DW", "top").drop1()
+
+
+def test_a_worker_repeats_the_replicates_exactly():
+    source = draws.SimulatedCounts.of(fit("x + (1 | g)", "NB")._fit)
+    found = [
+        refit(problem, side.estimate, drawn).params
+        for side in (source, pickle.loads(pickle.dumps(source)))
+        for problem, drawn in side.batches(np.random.default_rng(0), 1)
+    ]
+    assert np.array_equal(*found)

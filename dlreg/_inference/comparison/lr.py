@@ -210,13 +210,14 @@ def lr_test(
     validity.require("lr test", a, b)
     small, large = paired(a, b)
     nesting = nesting_of(small.problem, large.problem, small.estimate)
+    has_vuong = validity.allows("vuong", a) and validity.allows("vuong", b)
+    advice = f"Compare them {'with vuong_test, or ' * has_vuong}by AIC with compare."
     if small.parameter_count == large.parameter_count:
-        raise ValueError(_no_degrees_of_freedom(small, large, nesting))
+        raise ValueError(_no_degrees_of_freedom(small, large, nesting, advice))
     if nesting.obstacle is not None and check_nested:
         raise ValueError(
-            f"{small.name} is not nested in {large.name}: {nesting.obstacle}. Compare them with "
-            "vuong_test, or by AIC with compare. If you know that they are nested, as a family of "
-            "your own may be, pass check_nested=False."
+            f"{small.name} is not nested in {large.name}: {nesting.obstacle}. {advice} If you know "
+            "that they are nested, as a family of your own may be, pass check_nested=False."
         )
     validity.check("lr test", a, b)
     simulates = method == "bootstrap" or nesting.kind == "unidentified"
@@ -235,21 +236,25 @@ def lr_test(
             )
         larger = a if large.estimate is a.estimate else b
         result = rao_scott(result, larger, nesting, constraints_of(small, large, nesting))
+    if large.problem.absorbed and result.df * validity.SHORT_PANEL > max(a.nobs, b.nobs):
+        note = (
+            "So many effects are tested, on so few rows each, that the chi-square law is only a "
+            "rough guide. Test the groups with a random effect."
+        )
+        result = replace(result, notes=(*result.notes, note))
     if small.estimate.boundary is not None:
+        other = ", or use method='bootstrap'" if validity.allows("bootstrap test", a) else ""
         warn(
             f"The null model {small.name} is at a limit, so the p-value is only a rough guide. "
-            "Use method='bootstrap', or test the models that the limit leads to."
+            f"Test the models that the limit leads to{other}."
         )
     return result
 
 
-def _no_degrees_of_freedom(a: Candidate, b: Candidate, nesting: Nesting) -> str:
+def _no_degrees_of_freedom(a: Candidate, b: Candidate, nesting: Nesting, advice: str) -> str:
     if nesting.obstacle is None and nesting_of(b.problem, a.problem, b.estimate).obstacle is None:
         return f"{a.name} and {b.name} are the same model, so there is nothing to test."
-    return (
-        f"{a.name} and {b.name} are not nested: they have equally many parameters. Compare them "
-        "with vuong_test, or by AIC with compare."
-    )
+    return f"{a.name} and {b.name} are not nested: they have equally many parameters. {advice}"
 
 
 def ratio_test(small: Maximum, large: Maximum, nesting: Nesting) -> LRTestResult:

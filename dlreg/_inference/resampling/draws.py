@@ -11,6 +11,7 @@ import numpy as np
 from dlreg._distribution.quantiles import sample
 from dlreg._inference.fit import Fit
 from dlreg._inference.units import crossed, is_nested
+from dlreg._likelihood.basis import is_constant
 from dlreg._likelihood.estimate import Estimate
 from dlreg._likelihood.groups import GroupedBlock
 from dlreg._likelihood.observations import Observations
@@ -103,7 +104,14 @@ def batches_of(problem: Problem, drawn: Mapping[str, Array]) -> Iterator[Batch]:
 
 def _alone(problem: Problem) -> Batch:
     """Make a batch of one replicate, without any absorbed level that is separated in it."""
-    problem = without_separated(problem)
+    # Pickling for a worker expands a constant column, which would change the rounding of sums.
+    blocks = tuple(
+        replace(block, matrix=np.broadcast_to(block.matrix[:1], block.matrix.shape))
+        if is_constant(block.matrix)
+        else block
+        for block in problem.grouped
+    )
+    problem = without_separated(replace(problem.take(slice(None)), grouped=blocks))
     rows = problem.observations
     return problem, {"lower": rows.lower[None], "upper": rows.upper[None]}
 
