@@ -22,6 +22,11 @@ _DAMPING = 1e-10
 _ABSORBED = 1e-9
 
 
+def is_rank_exact(sizes: Sequence[int]) -> bool:
+    """Tell whether all redundant effects are found among factors with so many levels."""
+    return len(sizes) <= 2 or sum(sizes) - max(sizes) <= MAX_DENSE
+
+
 class AbsorbedFactors:
     """The linear algebra of some factors' dummies, which are never built."""
 
@@ -33,10 +38,6 @@ class AbsorbedFactors:
     def components(self) -> list[Array]:
         return connected_sets(self.blocks)
 
-    @property
-    def is_rank_exact(self) -> bool:
-        return len(self.blocks) <= 2 or self.layout.pattern.rest_size <= MAX_DENSE
-
     @cached_property
     def redundant(self) -> Array:
         """Flag, in the layout's vector, effects that can be set to zero at no loss.
@@ -46,7 +47,7 @@ class AbsorbedFactors:
         most that it has with any earlier one, which may miss some.
         """
         layout, is_redundant = self.layout, np.zeros(self.layout.size, dtype=bool)
-        if len(self.blocks) > 2 and self.is_rank_exact:
+        if len(self.blocks) > 2 and is_rank_exact([block.n_levels for block in self.blocks]):
             counts = layout.summed(lambda c, d: 1.0, np.full(layout.size, _DAMPING**2))
             complement = Factorisation(counts).complement(dense=True)
             tolerance = 1e-9 * max(complement.diagonal().max(), 1.0)

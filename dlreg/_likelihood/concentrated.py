@@ -17,9 +17,14 @@ from dlreg._likelihood.estimate import COX_REID, Estimate
 from dlreg._likelihood.groups import GroupedBlock
 from dlreg._likelihood.laplace import LaplaceLikelihood
 from dlreg._likelihood.modal import ModalLikelihood, Modes
+from dlreg._likelihood.objective import Objective
 from dlreg._likelihood.row_likelihood import RowLikelihood
 from dlreg._numerics.jets import Array
 from dlreg._numerics.newton import ascend
+
+_ROWS_FOR_EACH_LEVEL = 20
+# An effect with less information than this, for each of its rows, is running to infinity.
+_NO_INFORMATION = 1e-7
 
 
 class _Absorbing(ModalLikelihood):
@@ -48,6 +53,11 @@ class _Absorbing(ModalLikelihood):
     @cached_property
     def _diagonal(self) -> Array:
         return self.factors.diagonal(self._is_iterative)
+
+    def subsample(self, size: int) -> Objective:
+        # A sample meets most levels of the smaller factors, and must have rows enough for them.
+        size = max(size, _ROWS_FOR_EACH_LEVEL * self.layout.pattern.rest_size)
+        return self if size > len(self.rows) / 2 else super().subsample(size)
 
     def _first_effects(self, point: Array) -> Array:
         """Match each level's mean time, one factor after another."""
@@ -136,7 +146,30 @@ class ConcentratedLikelihood(_Absorbing):
             self.factors.rank,
             tuple(self.factors.components),
         )
-        return replace(estimate, cov_factor=estimate.cov_factor[:, kept], effects=found)
+        sentences = filter(None, [estimate.boundary, self._describe_infinite(modes)])
+        return replace(
+            estimate,
+            cov_factor=estimate.cov_factor[:, kept],
+            effects=found,
+            boundary=" ".join(sentences) or None,
+        )
+
+    def _describe_infinite(self, modes: Modes) -> str | None:
+        """Count the levels that are separated, but whose rows could not be dropped."""
+        weights = 1.0 if self.rows.weights is None else self.rows.weights
+        counts = []
+        for c, (block, column) in enumerate(zip(self.blocks, self._columns, strict=True)):
+            information = column.levels.total(modes.conditional.row_information(modes.terms, c, c))
+            is_flat = np.abs(information) < _NO_INFORMATION * column.levels.total(weights)
+            if count := np.count_nonzero(is_flat):
+                counts.append(f"{count:,} level{'s' * (count > 1)} of {block.group}")
+        if not counts:
+            return None
+        return (
+            f"The data put no finite bound on the effects of {' and '.join(counts)}, as when a "
+            "level has only the least count that it could have, or only zeros behind a hurdle. "
+            "The coefficients hold, but do not report those effects or their rows' predictions."
+        )
 
 
 class AdjustedLikelihood(_Absorbing, LaplaceLikelihood):

@@ -15,6 +15,7 @@ from statsmodels.iolib.tableformatting import fmt_params
 from dlreg._inference import groups, validity
 from dlreg._inference.fit import Fit, check_alpha
 from dlreg._inference.prediction import natural
+from dlreg._likelihood.absorbed import is_rank_exact
 from dlreg._likelihood.estimate import COX_REID, MOMENTS
 from dlreg._models.grouped_options import cautions
 from dlreg._models.summary_formats import Summary, Summary2
@@ -168,6 +169,8 @@ def _describe_groups(fit: Fit) -> list[str]:
     if not _has_random_effects(fit):
         lines = [f"Absorbed: {name}, {size:,} levels." for name, size in sizes.items()]
         lines.append(f"The absorbed effects count as {effects.rank:,} parameters.")
+        if not is_rank_exact(list(sizes.values())):
+            lines[-1] += " With factors this large, a few of those may be redundant."
         if fit.estimate.estimator == COX_REID:
             lines.append("The shapes are corrected for bias, by Cox and Reid's adjustment.")
         return lines

@@ -23,7 +23,7 @@ from dlreg._numerics.jets import Array
 MAX_DENSE, _SPLIT_FROM = 5000, 300
 _CELLS_AT_ONCE = 2**21
 # Conjugate gradients stop at this share of the first residual.
-_RESIDUAL, _MAX_ITERATIONS = 1e-10, 5000
+_RESIDUAL, _MAX_ITERATIONS = 1e-8, 5000
 
 
 def inverse_cholesky(matrices: Array, floor: float | None = None) -> Array:
