@@ -70,6 +70,14 @@ class CentredCoordinates(Coordinates):
             units = [self._time_unit(self.typical(dict.fromkeys(self._shapes, x))) for x in _PROBES]
             if abs(units[0] - units[1]) < 1e-9 * abs(units[0]):
                 self._unit = float(np.round(units[0], 9))
+            # Cox and Reid's adjustment needs effects on the scale of a count's log mean, which is
+            # orthogonal to its dispersion.
+            is_mean = (
+                structure.family.exposure_scales_main
+                and structure.links[structure.main].name == "log"
+            )
+            if is_mean and bases[structure.main].to_intercept is not None:
+                self._unit = 1.0
 
     def over(self, bases: Mapping[str, Basis]) -> Coordinates:
         return type(self)(

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from dlreg._likelihood.absorbed import AbsorbedFactors
-from dlreg._likelihood.conditional import RowScores
+from dlreg._likelihood.conditional import Conditional, RowScores
 from dlreg._likelihood.effect_layout import EffectLayout
 from dlreg._likelihood.effects import GroupEffects
 from dlreg._likelihood.estimate import COX_REID, Estimate
@@ -18,7 +18,7 @@ from dlreg._likelihood.groups import GroupedBlock
 from dlreg._likelihood.laplace import LaplaceLikelihood
 from dlreg._likelihood.modal import ModalLikelihood, Modes
 from dlreg._likelihood.objective import Objective
-from dlreg._likelihood.row_likelihood import RowLikelihood
+from dlreg._likelihood.row_likelihood import BARRIERS, RowLikelihood
 from dlreg._numerics.jets import Array
 from dlreg._numerics.newton import ascend
 
@@ -43,6 +43,8 @@ class _Absorbing(ModalLikelihood):
         factors: AbsorbedFactors | None = None,
     ) -> None:
         self.factors = factors or AbsorbedFactors(blocks)
+        if likelihood.coordinates.structure.family.has_joint_range and not likelihood.barrier:
+            likelihood = likelihood.with_barrier(BARRIERS[-1])
         super().__init__(likelihood, blocks)
         self._level = self.coordinates.levels[self.coordinates.structure.main]
 
@@ -73,7 +75,22 @@ class _Absorbing(ModalLikelihood):
             means = (levels.total(times) + 1e-300) / (levels.total(1.0) + 1e-300)
             times /= levels.spread(means)
             effects[c] = np.log(means) / unit
-        return self.layout.join([effects[c] for c in range(len(effects))])
+        start = self.layout.join([effects[c] for c in range(len(effects))])
+        if coordinates.structure.family.has_joint_range:
+            return self._inside_joint_range(point, start, unit)
+        return start
+
+    def _inside_joint_range(self, point: Array, effects: Array, unit: float) -> Array:
+        """Shorten all lives until every row is inside the range, and lower the barrier in steps."""
+        shorter = np.zeros(self.layout.size)
+        shorter[self.layout.spans[0]] = -0.5 / unit
+        for weight in (w for w in BARRIERS if w >= self.likelihood.barrier):
+            conditional = Conditional(self.likelihood.with_barrier(weight), self._columns, point)
+            trials = (effects + count * shorter for count in range(40))
+            inside = next((x for x in trials if self._evaluated(conditional, x, False)), effects)
+            modes = self._maximised(conditional, inside, False)
+            effects = inside if modes is None else modes.effects
+        return effects
 
     def _at_level_zero(self, point: Array) -> Array:
         return np.where(np.arange(len(point)) == self._level, 0.0, point)
@@ -161,7 +178,7 @@ class ConcentratedLikelihood(_Absorbing):
         for c, (block, column) in enumerate(zip(self.blocks, self._columns, strict=True)):
             information = column.levels.total(modes.conditional.row_information(modes.terms, c, c))
             is_flat = np.abs(information) < _NO_INFORMATION * column.levels.total(weights)
-            if count := np.count_nonzero(is_flat):
+            if count := int(is_flat.sum()):
                 counts.append(f"{count:,} level{'s' * (count > 1)} of {block.group}")
         if not counts:
             return None

@@ -160,7 +160,10 @@ class ModalLikelihood(GroupedLikelihood):
             found = self._maximised(conditional, start, order > 0, is_near=distance < 1e-5)
         found = found or self._maximised(conditional, self._first_effects(point), order > 0)
         if found is None:
-            raise np.linalg.LinAlgError
+            raise np.linalg.LinAlgError(
+                "The effects of the groups have no maximum at these coefficients. Leave out "
+                "start_params, or try a simpler family."
+            )
         self.remember(point, found.effects + found.step, found.sensitivity if order > 1 else None)
         return found
 
@@ -215,10 +218,10 @@ class ModalLikelihood(GroupedLikelihood):
                 is_done = is_whole or not wants_all
                 return modes if is_done else self._evaluated(conditional, modes.effects, True)
             move = np.clip(stride * step, -radius / scale, radius / scale)
-            if not move @ gradient > 0.1 * stride * (step @ gradient) * radius / np.abs(
-                stride * step * scale
-            ).max(initial=radius):
-                move = step * radius / np.abs(step * scale).max(initial=radius)
+            # Clipping each effect alone is faster than shortening the step, but may point downhill.
+            shortened = step * radius / np.abs(step * scale).max(initial=radius)
+            if not move @ gradient > 0.1 * (shortened @ gradient):
+                move = shortened
             is_last = wants_all and gain < np.sqrt(self._tolerance)
             trial = self._evaluated(conditional, modes.effects + move, is_last)
             length = np.abs(move * scale).max()

@@ -25,6 +25,8 @@ _KEPT_ROWS = 2**18
 # With more rows, blocks are long enough that threads gain. Their size never depends on the number
 # of threads, so neither does the rounding.
 _LARGE_BLOCK = 32768
+# The weights, for each row, of the log barrier at the edge of a joint range, first to last.
+BARRIERS = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-7, 1e-9)
 
 
 class Block:
@@ -58,7 +60,7 @@ class RowLikelihood(Objective):
     `effects` has the effect of each row's groups, by parameter, if those are held at known values.
     """
 
-    _barrier = 0.0
+    barrier = 0.0
 
     def __init__(
         self,
@@ -112,7 +114,7 @@ class RowLikelihood(Objective):
     def with_barrier(self, weight: float) -> RowLikelihood:
         self._kept  # noqa: B018  (so that the copies share the blocks)
         penalised = copy.copy(self)
-        penalised._barrier = weight
+        penalised.barrier = weight
         return penalised
 
     @cached_property
@@ -188,9 +190,9 @@ class RowLikelihood(Objective):
     ) -> Number:
         values, law = self._law(block, shared, effects, effect_order)
         terms = law.log_prob(block.cells)
-        if self._barrier:
+        if self.barrier:
             terms = (
-                terms + self.coordinates.structure.family.bind(values).log_mass(0.0) * self._barrier
+                terms + self.coordinates.structure.family.bind(values).log_mass(0.0) * self.barrier
             )
         return terms
 

@@ -8,7 +8,6 @@ import numpy as np
 
 from dlreg._design import Sample
 from dlreg._exceptions import BoundaryWarning, warn
-from dlreg._likelihood.basis import CollinearError, whiten
 from dlreg._likelihood.estimate import COX_REID, MOMENTS, Estimate
 from dlreg._likelihood.groups import GroupedBlock, connected_sets
 from dlreg._likelihood.problem import Problem
@@ -88,13 +87,6 @@ def _check_columns(block: GroupedBlock) -> None:
             f"The random term of {block.group} has {block.width} columns, and the limit is "
             f"{_MOST_COLUMNS}. For a factor f, write (1 | {block.group}:f) in place of its slopes."
         )
-    try:
-        whiten(block.matrix, None)
-    except CollinearError as error:
-        names = ", ".join(block.labels[j] for j in error.columns)
-        raise ValueError(
-            f"In the random term of {block.group}, the columns {names} are collinear. Remove one."
-        ) from None
 
 
 def _check_size(blocks: tuple[GroupedBlock, ...], rest: list[GroupedBlock], kind: str) -> None:

@@ -10,6 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from dlreg._likelihood.objective import Objective
+from dlreg._likelihood.row_likelihood import BARRIERS
 from dlreg._numerics.jets import Array
 from dlreg._numerics.newton import Ascent
 from dlreg._optimize.tolerances import TOL
@@ -27,7 +28,7 @@ def barrier_method(
     See Boyd and Vandenberghe (2004), Convex Optimization, section 11.3. Steps along a curved edge
     are short, so every `run` may take all the iterations that are allowed.
     """
-    for weight in TOL.barriers:
+    for weight in BARRIERS:
         end = run(objective.with_barrier(weight), points, maxiter=maxiter, is_smooth=False)
         points = end.point
     return end

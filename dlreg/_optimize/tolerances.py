@@ -191,8 +191,6 @@ class Tolerances(NamedTuple):
     far_end: float = 16.0
 
     # --- A joint range ---
-    # The weights, for each row, of the log barrier, first to last.
-    barriers: tuple[float, ...] = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-7, 1e-9)
     # A row is on the edge if P(Y = 0) is below this share of the probability of its median.
     edge_ratio: float = 1e-5
 

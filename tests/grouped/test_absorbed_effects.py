@@ -28,7 +28,7 @@ def panel(seed=0, firms=15, years=8):
 def assert_equals_dummies(absorbed, dummies):
     labels = absorbed.params.index
     assert absorbed.llf == pytest.approx(dummies.llf, abs=1e-6)
-    assert (absorbed.df_resid, absorbed.bic) == pytest.approx((dummies.df_resid, dummies.bic))
+    assert_allclose([absorbed.df_resid, absorbed.bic], [dummies.df_resid, dummies.bic])
     assert_allclose(absorbed.params, dummies.params[labels], atol=1e-5)
     assert_allclose(
         absorbed.cov_params(), dummies.cov_params().loc[labels, labels], rtol=1e-3, atol=1e-8
@@ -78,7 +78,7 @@ def test_every_family_has_the_likelihood_of_its_dummies_at_their_best(name):
         ("DW", {"formulas": {"alpha": "~ x"}, "prob_weights": "t"}),
         ("DW", {"zero": "hurdle"}),
         ("Poisson", {"zero": "inflate"}),
-        ("EDW", {}),
+        ("DG", {}),
     ],
 )
 def test_the_fit_equals_the_one_with_dummies(family, options):
@@ -198,3 +198,11 @@ def test_corrected_slopes_maximise_the_likelihood_at_the_corrected_shape():
     held = dlreg.DW.from_formula("y ~ x", data, absorb="firm", fixed=fixed).fit()
     assert (result.llf, result.params.x) == pytest.approx((held.llf, held.params.x), abs=1e-6)
     assert_allclose(result.fixed_effects["firm"], held.fixed_effects["firm"], atol=1e-5)
+
+
+def test_effects_stay_inside_a_joint_range():
+    data = panel(firms=4).assign(y=lambda d: d.y + 3)
+    with pytest.warns(dlreg.BoundaryWarning, match="edge of the parameters' joint range"):
+        dummies = dlreg.DL.from_formula("y ~ x + C(firm)", data).fit()
+    absorbed = dlreg.DL.from_formula("y ~ x", data, absorb="firm")
+    assert absorbed.loglike(dummies.params[-2:]) == pytest.approx(dummies.llf, abs=1e-5)

@@ -241,7 +241,7 @@ def test_a_limit_of_the_family_is_found_beside_the_effects():
         ("EDU", "(1 | g)", {}, {}, "support ends"),
         ("DW", "(1 | g)", {"absorb": "h"}, {}, "not both"),
         ("DW", "(1 | g)", {"prob_weights": "t"}, {}, "no prob_weights"),
-        ("DW", "(x + I(2 * x) | g)", {}, {}, "collinear"),
+        ("DW", "(x + I(2 * x) | g)", {}, {}, "combination of the other effects"),
         ("DW", "(1 | g) + (1 | h)", {}, {"n_quad": 5}, "one grouping"),
         ("DW", "(1 + x | g)", {}, {"n_quad": 101}, "at most 100"),
         ("DW", "(1 | g)", {}, {"n_quad": 0}, "at least 1"),
