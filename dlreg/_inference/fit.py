@@ -3,20 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
-from functools import cached_property
-from typing import Any
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import stats
 
 from dlreg._design import Design, Rows, Sample
+from dlreg._inference.covariance.squares import Squares
+from dlreg._inference.prediction import group_effects
+from dlreg._inference.prediction.mixture import NormalMixture
 from dlreg._likelihood.estimate import MOMENTS, Estimate
 from dlreg._likelihood.parts import ZERO_PARTS
 from dlreg._likelihood.predictors import coefficient_slices, estimated_law, linear_predictors
 from dlreg._likelihood.problem import Problem
 from dlreg._likelihood.structure import Structure
-from dlreg._numerics.jets import Array, Jet, Number, value_of, variable
+from dlreg._numerics.jets import Array, Jet, Number, value_of, variable, where
 from dlreg.families._law import Law
 
 # Log odds beyond which a probability that runs away has arrived.
@@ -41,6 +44,9 @@ class Covariance:
     use_t: bool = False
     # The degrees of freedom of t and F tests, if they are not those of the residuals.
     df: float | None = None
+    # How the sandwich sums the rows' scores. It is kept only under absorbed effects, whose own
+    # robust errors need it, and goes with the data.
+    squares: tuple[Squares, ...] | None = None
 
     @property
     def is_robust(self) -> bool:
@@ -53,6 +59,19 @@ class FittedData:
 
     sample: Sample
     problem: Problem
+
+
+class Input(NamedTuple):
+    """A number for each row, on which its law depends: a linear predictor, or a variance of one.
+
+    `design` has its derivatives by the coefficients at `where`, and `effects` those by the effects
+    of groups, as a sparse matrix or None.
+    """
+
+    value: Array
+    where: slice
+    design: Any
+    effects: Any = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,6 +108,10 @@ class Fit:
             )
         return self.data
 
+    def without_data(self) -> Fit:
+        """Drop everything that grows with the rows."""
+        return replace(self, data=None, covariance=replace(self.covariance, squares=None))
+
     @cached_property
     def labels(self) -> list[str]:
         design = self.design
@@ -105,6 +128,16 @@ class Fit:
         """How many parameters are estimated, an integer and absorbed effects included."""
         absorbed = 0 if self.estimate.effects is None else self.estimate.effects.rank
         return len(self.estimate.params) + (self.structure.integer is not None) + absorbed
+
+    @cached_property
+    def variance_slice(self) -> slice:
+        """Where the variance parameters of random effects lie among all."""
+        return slice(sum(s.stop - s.start for s in self.slices.values()), len(self.estimate.params))
+
+    @property
+    def input_count(self) -> int:
+        """How many numbers the `inputs` may use."""
+        return 2 * len(self.slices)
 
     @property
     def df_inference(self) -> float:
@@ -142,51 +175,106 @@ class Fit:
         a, meat = gradient @ self.estimate.cov_factor, self.covariance.meat
         return np.sqrt((a * (a if meat is None else a @ meat)).sum(axis=-1))
 
+    def inputs(self, rows: Rows, slopes: Mapping[str, Any] | None = None) -> dict[int, Input]:
+        """Give the inputs of the valid rows' law, by their numbers as variables of a jet.
+
+        The predictors come first, in the links' order. Their variances over unseen groups follow
+        in the same order, where there are any. Given the `slopes` of the rows' matrices in a
+        covariate, give the inputs' derivatives in that.
+        """
+        params, main, count = self.estimate.params, self.structure.main, int(rows.valid.sum())
+        matrices = rows.matrices if slopes is None else slopes
+        offsets = {} if rows.offset is None or slopes is not None else {main: rows.offset}
+        slices = {name: at for name, at in self.slices.items() if name in matrices}
+        etas = linear_predictors(slices, matrices, offsets, params)
+        grouped = group_effects.effects_designs(self.design, rows, matrices)
+        at = self.variance_slice
+        variances = group_effects.unseen_variances(self.design, params[at], rows, slopes)
+        inputs = {}
+        for index, (name, span) in enumerate(self.slices.items()):
+            if name in grouped:
+                assert self.estimate.effects is not None
+                effects = np.concatenate([block.ravel() for block in self.estimate.effects.values])
+                etas[name] = etas[name] + grouped[name] @ effects
+            if name in etas:
+                eta = np.broadcast_to(etas[name], count) if name == main else etas[name]
+                inputs[index] = Input(eta, span, matrices[name], grouped.get(name))
+            if name in variances:
+                inputs[len(self.slices) + index] = Input(variances[name][0], at, variances[name][1])
+        return inputs
+
+    def _variables(self, rows: Rows, order: int) -> tuple[dict[str, Number], dict[str, Number]]:
+        """Give the predictors, and the standard deviations of their unseen effects, as jets."""
+        jets = {i: variable(x.value, i, order) for i, x in self.inputs(rows).items()}
+        names, sds = list(self.slices), {}
+        for index, name in enumerate(names):
+            if (variance := jets.get(len(names) + index)) is not None:
+                sds[name] = where(value_of(variance) > 0, np.sqrt(variance), 0.0)
+        return {name: jets[index] for index, name in enumerate(names)}, sds
+
     def predictors(self, rows: Rows, order: int = 0) -> dict[str, Number]:
-        """Give the linear predictors of the valid rows, each a jet variable in the links' order."""
-        main = self.structure.main
-        offsets = {} if rows.offset is None else {main: rows.offset}
-        etas = linear_predictors(self.slices, rows.matrices, offsets, self.estimate.params)
-        if main in etas:
-            etas[main] = np.broadcast_to(etas[main], len(rows.matrices[main]))
-        return {name: variable(eta, index, order) for index, (name, eta) in enumerate(etas.items())}
+        """Give the linear predictors of the valid rows. An unseen group's effects are zero."""
+        return self._variables(rows, order)[0]
 
     def working(self, rows: Rows, order: int = 0) -> dict[str, Number]:
         """Give every parameter's working value for the valid rows."""
         return self.structure.working(self.predictors(rows, order), self.estimate.integer)
 
-    def law(self, rows: Rows, order: int = 0) -> Law:
-        """Give the law of each valid row, with its zero part, exposure and truncation."""
-        count, values = int(rows.valid.sum()), self.working(rows, order)
-        if self.structure.main not in self.structure.links:
-            values[self.structure.main] = np.broadcast_to(values[self.structure.main], count)
-        return estimated_law(
-            self.structure, self.estimate, values, rows.exposure, *seen_range(rows)
-        )
+    def law(self, rows: Rows, order: int = 0, *, base: bool = False) -> Law:
+        """Give the law of each valid row, with its zero part, exposure and truncation.
+
+        It is conditional on the effects of fitted groups, and averaged over those of unseen ones.
+        The `base` law is the family's own, without a zero part or a truncation.
+        """
+        structure, (etas, sds) = self.structure, self._variables(rows, order)
+        options = rows.exposure, *((None, None) if base else seen_range(rows))
+        if base:
+            etas = {name: eta for name, eta in etas.items() if not structure.is_part(name)}
+            sds = {name: sd for name, sd in sds.items() if name in etas}
+            structure = replace(structure, links={n: structure.links[n] for n in etas}, parts=())
+        conditional = partial(_conditional_law, structure, replace(self.estimate, effects=None))
+        law = conditional(etas, *options)
+        if sds:
+            return NormalMixture(conditional, etas, sds, options, law.has_lifetime)
+        if structure.main in structure.links:
+            return law
+        # The main parameter gives a law its length, even if no other differs between the rows.
+        return conditional(etas, *options, shape=int(rows.valid.sum()))
 
     def gradient(self, quantity: Number, rows: Rows) -> Array:
-        """Differentiate a jet, whose last axis is the valid row, by the coefficients."""
+        """Differentiate a jet, whose last axis is the valid row, by the coefficients.
+
+        The effects of groups are held. `prediction.delta` has the errors that include theirs.
+        """
         gradient = np.zeros((*np.shape(value_of(quantity)), len(self.estimate.params)))
-        for index, (name, where) in enumerate(self.slices.items()):
+        for index, term in self.inputs(rows).items():
             if type(quantity) is Jet and index in quantity.grad:
                 slope = np.asarray(quantity.grad[index])
-                gradient[..., where] = slope[..., None] * rows.matrices[name]
+                gradient[..., term.where] += slope[..., None] * term.design
         return gradient
 
-    def is_separated(self, rows: Rows, spared: Any = None) -> Array:
+    def runs_along(self, name: str, matrix: Any) -> Array:
+        """Flag the rows of a parameter's design that move along a direction of separation."""
+        directions = self.estimate.open_directions[self.slices[name]]
+        if not directions.any():
+            return np.zeros(len(matrix), dtype=bool)
+        return (np.abs(matrix @ directions) > 1e-5 * (abs(matrix) @ np.abs(directions))).any(axis=1)
+
+    def is_separated(self, rows: Rows, spared: Any = None, among: Any = None) -> Array:
         """Flag the valid rows with a predictor that runs away, and so has no standard error.
 
-        The zero part does not count in the `spared` rows, by default those without inflation.
+        Only the parameters `among` some count, by default all. The zero part does not count in the
+        `spared` rows, by default those without inflation.
         """
         separated = np.zeros(int(rows.valid.sum()), dtype=bool)
         if not self.estimate.open_directions.any():
             return separated
         if spared is None:
             spared = self.structure.zero == "inflate" and self.adds_no_zeros(rows)
-        for name, where in self.slices.items():
-            matrix, directions = rows.matrices[name], self.estimate.open_directions[where]
-            moves = np.abs(matrix @ directions) > 1e-5 * (np.abs(matrix) @ np.abs(directions))
-            separated |= moves.any(axis=1) & ~np.logical_and(name == self.structure.zero, spared)
+        for name in self.slices:
+            if name in rows.matrices and (among is None or name in among):
+                moves = self.runs_along(name, rows.matrices[name])
+                separated |= moves & ~np.logical_and(name == self.structure.zero, spared)
         return separated
 
     def adds_no_zeros(self, rows: Rows) -> Any:
@@ -194,6 +282,23 @@ class Fit:
         if (name := self.structure.zero) is None:
             return False
         return ZERO_PARTS[name].idle_side * self.working(rows)[name] > _SATURATED
+
+
+def _conditional_law(
+    structure: Structure, estimate: Estimate, etas: Any, *options: Any, shape: int | None = None
+) -> Law:
+    values = structure.working(etas, estimate.integer)
+    if shape is not None:
+        values[structure.main] = np.broadcast_to(values[structure.main], shape)
+    return estimated_law(structure, estimate, values, *options)
+
+
+def row_weights(sample: Sample) -> Array:
+    """Give each fitted row's weight in an average: its frequency times its sampling weight."""
+    weights = np.ones(len(sample.y))
+    for factor in (sample.weights, sample.sampling_weights):
+        weights = weights if factor is None else weights * factor
+    return weights
 
 
 def seen_range(rows: Rows | Sample) -> tuple[Array | None, Array | None]:

@@ -7,17 +7,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dlreg._design.table import Table
 from dlreg._distribution.frozen import Distribution
 from dlreg._inference.fit import Fit
-from dlreg._inference.margins import effects as margins
-from dlreg._inference.prediction import intervals as prediction_intervals
+from dlreg._inference.margins import contrasts
+from dlreg._inference.margins import request as margins
+from dlreg._inference.prediction import future, group_effects, intervals, simulation
 from dlreg._inference.prediction import points as prediction
-from dlreg._inference.prediction.quantities import choose_target
+from dlreg._inference.prediction.arguments import choose_target
 from dlreg._models.margins_table import MarginalEffects
 from dlreg._numerics.jets import Array
 
-_TARGET_KEYWORDS = ("which", "y_values", "q")
+_TARGET_KEYWORDS = ("which", "y_values", "y_per_row", "q")
 
 
 class PredictionMembers:
@@ -62,6 +62,7 @@ class PredictionMembers:
         which: str = "mean",
         *,
         y_values: Any = None,
+        y_per_row: Any = None,
         q: Any = None,
         **options: Any,
     ) -> pd.Series | pd.DataFrame:
@@ -81,10 +82,16 @@ class PredictionMembers:
               With ``q=0.1`` it is the B10 life. Poisson, NB and DL have none.
             - ``"prob"``, ``"cdf"``, ``"sf"`` (P(Y > y)), ``"reliability"`` (P(Y >= y)),
               ``"hazard"``, ``"alternative_hazard"``: a column for each of `y_values`.
+            - ``"restricted-mean"``: E min(Y, y), for each of `y_values`.
+            - ``"mean-main"`` and ``"prob-base"``: the mean, and P(Y = y), of the family's own
+              distribution, without the zero part and the truncation.
+            - ``"prob-main"``: the probability of passing a hurdle, or of being no extra zero.
             - ``"params"``: a column for each parameter, on its natural scale.
         y_values : int or sequence of int, optional
             The default runs from 0 to the largest fitted count. After ``remove_data`` it runs to
             the largest 99.9% quantile of the new rows. A table may have up to 1e9 cells.
+        y_per_row : str, array_like or Series, optional
+            In place of `y_values`, a count for each row, such as its age. It gives one value a row.
         q : float or sequence of float, optional
             The probabilities of the quantiles. A sequence gives a column each.
         **options
@@ -92,7 +99,12 @@ class PredictionMembers:
             name, a scalar, an array or a Series. Without its keyword, an option comes from the
             column or scalar named at the fit, and if there is none new rows are refused.
             ``truncation=-1`` gives the untruncated population. ``exog_params`` has an array
-            model's other designs, by parameter.
+            model's other designs, by parameter, and ``groups`` the labels of groupings that were
+            given as arrays.
+
+            ``random`` says what becomes of random effects. ``"predicted"``, the default, uses each
+            group's own. ``"average"`` integrates over the population of groups, and is what an
+            unseen level gets. ``"zero"`` is a typical group. The last two need no group column.
 
         Returns
         -------
@@ -105,7 +117,9 @@ class PredictionMembers:
         """
         with np.errstate(all="ignore"):
             rows = prediction.rows_for(self._fit, exog, options, _TARGET_KEYWORDS)
-            target = choose_target(self._fit, rows, which, y_values, q)
+            table = prediction.table_of(self._fit, exog, options, rows)
+            rows, counts = prediction.with_counts(rows, table, y_per_row)
+            target = choose_target(self._fit, rows, which, y_values, q, counts)
             return prediction.predict(self._fit, rows, target)
 
     def get_prediction(
@@ -114,37 +128,40 @@ class PredictionMembers:
         which: str = "mean",
         *,
         y_values: Any = None,
+        y_per_row: Any = None,
         q: Any = None,
         average: bool = False,
         agg_weights: Any = None,
         **options: Any,
-    ) -> prediction_intervals.Prediction:
+    ) -> intervals.Prediction:
         """Predict with standard errors and confidence intervals, by the delta method.
 
         Parameters
         ----------
-        exog, which, y_values, q, **options
+        exog, which, y_values, y_per_row, q, **options
             As in `predict`.
         average : bool, default False
             Predict the average over the complete rows. Whole-number quantiles refuse it.
         agg_weights : array_like or Series, optional
-            The weights of that average. The default is the fitted rows' frequency weights, and
-            equal weights for new rows.
+            The weights of that average. The default is the fitted rows' frequency and sampling
+            weights, and equal weights for new rows.
 
         Returns
         -------
         Prediction
-            It has ``predicted``, ``se``, ``conf_int(alpha)`` and ``summary_frame(alpha)``.
+            It has ``predicted``, ``se``, ``cov()``, ``summary_frame(alpha)`` and
+            ``conf_int(alpha, method=, side=)``, which also gives profile and bootstrap intervals.
 
         Notes
         -----
-        The errors cover all coefficients, under the fit's `cov_type` and `use_t`. They take an
-        estimated integer `a` as known. They are NaN for a separated row, for an average in which
-        such rows matter, for an infinite value, and for what rests on `a` alone.
+        The errors cover all coefficients and the effects of groups, under the fit's `cov_type` and
+        `use_t`. They take an estimated integer `a` as known. They are NaN for a separated row, for
+        an average in which such rows matter, for an infinite value, and for what rests on `a`
+        alone.
 
         An interval is symmetric on a scale that keeps it in range: log(-log) for a probability, as
         is usual for survival curves, logit for anything else with two bounds, and log for what
-        has one. It describes the quantity, and not a future count.
+        has one. It describes the quantity, and `prediction_interval` a future count.
 
         A whole-number quantile has the error of the lifetime's quantile, and that one's interval
         turned into counts. Poisson, NB and DL have no lifetime. Their error is that of the
@@ -165,13 +182,94 @@ class PredictionMembers:
         with np.errstate(all="ignore"):
             own = (*_TARGET_KEYWORDS, "average", "agg_weights")
             rows = prediction.rows_for(fit, exog, options, own)
-            target, shares = choose_target(fit, rows, which, y_values, q), None
-            if average:
-                sample = fit.sample if prediction.means_fitted_rows(exog, options) else None
-                if sample is None and isinstance(agg_weights, str):
-                    agg_weights = Table.read(exog, "exog").column(agg_weights, "agg_weights")
-                shares = prediction_intervals.row_shares(rows, sample, agg_weights)
-            return prediction_intervals.get_prediction(fit, rows, target, shares)
+            table = prediction.table_of(fit, exog, options, rows)
+            rows, counts = prediction.with_counts(rows, table, y_per_row)
+            target = choose_target(fit, rows, which, y_values, q, counts)
+            shares = prediction.row_shares(fit, rows, table, agg_weights) if average else None
+            return intervals.get_prediction(fit, rows, target, shares)
+
+    def prediction_interval(
+        self, exog: Any = None, alpha: float = 0.05, *, side: str = "both", **options: Any
+    ) -> pd.DataFrame:
+        """Give an interval for each row's future count, which includes the estimates' error.
+
+        Parameters
+        ----------
+        exog, **options
+            As in `predict`.
+        alpha : float, default 0.05
+            One minus the probability of the interval. Counts are whole, so it tends to hold more.
+        side : {"both", "lower", "upper"}
+            A single bound has all of `alpha` beyond it, and an infinite other end.
+
+        Returns
+        -------
+        DataFrame
+            ``lower`` and ``upper``, which both belong to the interval. They are NaN for a row
+            whose predictions have no standard error.
+        """
+        with np.errstate(all="ignore"):
+            rows = prediction.rows_for(self._fit, exog, options, ("alpha", "side"))
+            return future.prediction_interval(self._fit, rows, alpha, side)
+
+    def contrast(
+        self,
+        a: Any,
+        b: Any,
+        which: str = "mean",
+        *,
+        kind: str = "difference",
+        exog: Any = None,
+        y_values: Any = None,
+        y_per_row: Any = None,
+        q: Any = None,
+        agg_weights: Any = None,
+        **options: Any,
+    ) -> intervals.Prediction:
+        """Compare the average of a quantity under two settings of the variables.
+
+        Every row is predicted with the values in `a`, and again with those in `b`. Its other
+        variables, and its groups, stay as they are.
+
+        Parameters
+        ----------
+        a, b : dict
+            Values by variable, such as ``{"treated": 1}`` and ``{"treated": 0}``. A number may be
+            given for each row, as in ``{"age": df.age + 10}``, and ``{}`` leaves the rows as they
+            are. ``exposure``, ``offset`` and the truncations can be set too.
+        which, y_values, y_per_row, q, **options
+            As in `predict`. Whole-number quantiles are refused.
+        kind : {"difference", "ratio"}
+            The average under `a` less that under `b`, or over it. A ratio's interval is symmetric
+            on the log scale.
+        exog : DataFrame, dict or array_like, optional
+            The rows to average over, which need no column for what both settings give. The
+            default is the fitted rows.
+        agg_weights : str, array_like or Series, optional
+            As in `get_prediction`.
+
+        Returns
+        -------
+        Prediction
+            It has a line for each of `y_values` or `q`. Its errors take the rows as fixed.
+
+        Warns
+        -----
+        UserWarning
+            If, under heavy censoring, the mean rests on the tail beyond the data.
+
+        Examples
+        --------
+        The weeks that a treatment gains within a year, and its acceleration factor:
+
+        >>> results.contrast({"treated": 1}, {"treated": 0}, "restricted-mean", y_values=52)
+        >>> results.contrast({"treated": 1}, {"treated": 0}, "latent-quantile", q=0.5, kind="ratio")
+        """
+        request = which, y_values, q, y_per_row
+        with np.errstate(all="ignore"):
+            return contrasts.contrast(
+                self._fit, {"a": a, "b": b}, kind, exog, request, agg_weights, options
+            )
 
     def get_margeff(
         self,
@@ -180,8 +278,15 @@ class PredictionMembers:
         atexog: Any = None,
         dummy: bool = False,
         count: bool = False,
+        *,
+        which: str = "mean",
+        y_values: Any = None,
+        q: Any = None,
+        variables: Any = None,
+        by: Any = None,
+        random: str = "predicted",
     ) -> MarginalEffects:
-        """Give the effect of each variable on the mean, with delta-method errors.
+        """Give the effect of each variable on the mean or another quantity, with its error.
 
         A variable acts at once through its powers, splines and interactions, in every formula,
         and through the exposure or offset if it is their column. A factor gives the change from
@@ -191,7 +296,7 @@ class PredictionMembers:
         Parameters
         ----------
         at : {"overall", "mean", "median", "zero", "all"}
-            - ``"overall"``: the average effect over the rows, with their frequency weights.
+            - ``"overall"``: the average effect over the rows, with their weights.
             - ``"mean"``: at the mean of each number, so ``I(x**2)`` is the square of the mean,
               with each factor's levels in their observed shares.
             - ``"median"``: at the median of each number. A factor is at the level that more than
@@ -202,31 +307,47 @@ class PredictionMembers:
             For ``"mean"`` and ``"zero"`` the exposure and offset are at their means, and for
             ``"median"`` at their medians. All three take the median truncation.
         method : {"dydx", "eyex", "dyex", "eydx"}
-            The derivative of the mean (``dy``) or its logarithm (``ey``), in the variable (``dx``)
-            or its logarithm (``ex``).
+            The derivative of the quantity (``dy``) or its logarithm (``ey``), in the variable
+            (``dx``) or its logarithm (``ex``).
         atexog : dict, optional
             Values at which to hold variables, by name or by position in the main design. It also
             takes ``exposure``, ``offset``, ``truncation`` and ``truncation_upper``, so
-            ``{"truncation": -1}`` gives the effects in the untruncated population.
+            ``{"truncation": -1}`` gives the effects in the untruncated population. A list gives
+            the effects at each of its values, unless it is as long as the data.
         dummy : bool, default False
             For a number that is always 0 or 1, give the change from 0 to 1. One that a term reads
             as labels, as ``I(b == 1)`` does, always gets that.
         count : bool, default False
             For any other whole number that is never negative, give half the change from x - 1 to
             x + 1. Where a term is undefined on one side, it is the change on the other.
+        which, y_values, q
+            The quantity, as in `predict`, but for ``"params"`` and whole-number quantiles.
+        variables : str or list of str, optional
+            The variables whose effects are wanted. The default is all.
+        by : str, list of str, array_like or Series, optional
+            Give the effects within each group of rows, in sorted order. A centre is the group's.
+        random : {"predicted", "average", "zero"}
+            What becomes of random effects, as in `predict`.
 
         Returns
         -------
         MarginalEffects
             It has ``margeff``, ``margeff_names``, ``margeff_se``, ``margeff_cov``, ``tvalues``,
-            ``pvalues``, ``conf_int(alpha)``, ``summary(alpha)`` and ``summary_frame(alpha)``.
-            The error of an effect that rests on separated rows is NaN.
+            ``pvalues``, ``conf_int``, ``t_test``, ``wald_test``, ``summary`` and
+            ``summary_frame``. The error of an effect that rests on separated rows is NaN.
+
+        Warns
+        -----
+        UserWarning
+            If, under heavy censoring, the mean rests on the tail beyond the data.
         """
         at, method = str(at).lower(), str(method).lower()
+        request = margins.Request(
+            at, method, atexog, dummy, count, which, y_values, q, variables, by, random
+        )
         with np.errstate(all="ignore"):
-            effects = margins.marginal_effects(self._fit, at, method, atexog, dummy, count)
-        options = {"at": at, "method": method, "atexog": atexog, "dummy": dummy, "count": count}
-        return MarginalEffects(self._fit, effects, options)
+            effects = margins.marginal_effects(self._fit, request)
+        return MarginalEffects(self._fit, effects, dict(vars(request)))
 
     def get_distribution(self, exog: Any = None, **options: Any) -> Distribution:
         """Give the fitted distribution of each row, as one vectorised object.
@@ -245,7 +366,13 @@ class PredictionMembers:
             return prediction.distribution(self._fit, prediction.rows_for(self._fit, exog, options))
 
     def simulate(
-        self, nsim: int = 1, exog: Any = None, rng: Any = None, **options: Any
+        self,
+        nsim: int = 1,
+        exog: Any = None,
+        rng: Any = None,
+        *,
+        random: str | None = None,
+        **options: Any,
     ) -> pd.DataFrame:
         """Draw counts at the estimates. They are truncated as the rows are, but never censored.
 
@@ -257,12 +384,20 @@ class PredictionMembers:
             As in `predict`.
         rng : int or Generator, optional
             A seed or a source of random numbers.
+        random : {"average", "predicted", "zero"}, optional
+            Under random effects the default, ``"average"``, draws new ones for each of the `nsim`
+            columns, which the rows of a group share. Rows without a group column are each a group
+            of their own. ``"predicted"`` keeps the fitted groups' own effects.
 
         Returns
         -------
         DataFrame
             Rows by `nsim`, of type int64, or float if a row is incomplete or a draw too large.
         """
+        fit = self._fit
+        if random is None and group_effects.random_terms(fit.design):
+            random = "average"
         with np.errstate(all="ignore"):
-            rows = prediction.rows_for(self._fit, exog, options, ("nsim", "rng"))
-            return prediction.simulate(self._fit, rows, nsim, rng)
+            rows = prediction.rows_for(fit, exog, {**options, "random": random}, ("nsim", "rng"))
+            members = prediction.group_members(fit, exog, options, rows)
+            return simulation.simulate(fit, rows, nsim, rng, members)

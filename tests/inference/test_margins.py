@@ -318,3 +318,57 @@ def test_a_count_that_is_also_a_factor_keeps_to_its_levels():
     low, high = np.maximum(data.k - 1, 0), np.minimum(data.k + 1, 3)
     changes = (results.predict({"k": high}) - results.predict({"k": low})) / (high - low)
     assert_allclose(results.get_margeff(count=True).margeff, changes.mean())
+
+
+def with_a_level_of_zeros():
+    return counts().assign(y=lambda d: d.y * (d.g != "c"))
+
+
+@pytest.mark.parametrize("family", ["Poisson", "NB"])
+@pytest.mark.parametrize("at", ["overall", "mean"])
+def test_a_semi_elasticity_is_identified_beside_a_level_of_zeros(family, at):
+    results = quiet_fit(
+        getattr(dlreg, family).from_formula("y ~ x + d + g", with_a_level_of_zeros())
+    )
+    found, known = results.get_margeff(at, "eydx", dummy=True), ["g[T.b]", "x", "d"]
+    assert_allclose(found.params[known], results.params[known], rtol=1e-7)
+    assert_allclose(found.bse[known], results.bse[known], rtol=1e-6)
+    assert np.isnan(found.bse["g[T.c]"])
+    centre = results.get_margeff(at, "eyex").bse["x"]
+    assert_allclose(centre, results.bse["x"] * counts().x.mean(), rtol=1e-6)
+
+
+def test_a_semi_elasticity_that_runs_away_with_a_level_warns():
+    results = quiet_fit(dlreg.DW.from_formula("y ~ x + g", with_a_level_of_zeros()))
+    with pytest.warns(UserWarning, match="effects of x depend on where the search stopped"):
+        assert np.isnan(results.get_margeff(method="eydx").bse["x"])
+
+
+def test_a_semi_elasticity_survives_a_mean_that_underflows():
+    results = fitted("NB")
+    found = results.get_margeff(method="eydx", atexog={"x": -3000})
+    assert_allclose([*found.margeff, *found.margeff_se], [results.params.x, results.bse.x])
+
+
+def test_a_function_that_changed_after_the_fit_is_refused():
+    knots = [1.0]
+
+    def hinge(x):
+        return np.maximum(x - knots[0], 0)
+
+    results = dlreg.Poisson.from_formula("y ~ x + hinge(x)", counts()).fit()
+    knots[0] = 2.0
+    with pytest.raises(ValueError, match="hinge"):
+        results.get_margeff()
+
+
+@pytest.mark.parametrize("options", [{}, {"method": "eyex"}, {"count": True}, {"at": "median"}])
+def test_a_missing_value_that_a_term_fills_in_has_no_effect(options):
+    data = counts().assign(k=lambda d: (d.k + 1).where(d.d == 1))
+    results = dlreg.Poisson.from_formula("y ~ x + np.where(d == 1, k, 0)", data).fit()
+    found, b = results.get_margeff(variables="k", **options).margeff, results.params.iloc[-1]
+    change = np.sinh(b) if "count" in options else b
+    expected = (
+        change * data.k.fillna(0) if "method" in options else change * data.d * results.predict()
+    )
+    assert_allclose(found, 0 if "at" in options else expected.mean(), rtol=1e-6, atol=1e-12)

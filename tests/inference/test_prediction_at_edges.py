@@ -70,3 +70,28 @@ def test_a_limits_tail_is_decided_row_by_row():
     assert np.isfinite(found.se).tolist() == [False, True]
     last = result.predict(np.ones((2, 1)), "quantile", q=1 - 1e-9, truncation_upper=[np.inf, 100])
     assert last[0] > 1e9 and last[1] == 100
+
+
+def test_a_separated_part_leaves_the_errors_of_the_other():
+    y = np.r_[evenly(stats.poisson(2), 60), [0, 1] * 10, np.arange(1, 11)]
+    data = pd.DataFrame({"y": y, "g": np.repeat(list("abc"), [60, 20, 10])})
+    options = {"zero": "hurdle", "formulas": {"hurdle": "~ g"}}
+    results = quiet_fit(dlreg.Poisson.from_formula("y ~ g", data, **options))
+    # All of b's positive counts are 1, and all of c's counts are positive.
+    zeros = results.get_prediction({"g": ["b", "c"]}, "prob-zero")
+    assert_allclose(zeros.se, [np.sqrt(0.25 / 20), np.nan], rtol=1e-6)
+    alone = dlreg.Poisson(np.arange(1, 11), truncation=0).fit().get_prediction(ONE, "mean-main")
+    means = results.get_prediction({"g": ["b", "c"]}, "mean-main")
+    assert_allclose(means.se, [np.nan, *alone.se], rtol=1e-5)
+
+
+@pytest.mark.parametrize("family", [dlreg.Poisson, dlreg.NB, dlreg.DW])
+def test_a_truncated_count_is_sure_to_be_one_as_the_rate_vanishes(family):
+    x = np.linspace(0, 2, 40)
+    data = pd.DataFrame({"x": x, "y": 1 + np.floor(np.exp(x) * (np.arange(40) % 5))})
+    results, far = family.from_formula("y ~ x", data, truncation=0).fit(), {"x": [-3000]}
+    for which, points in [("mean", {}), ("median", {}), ("prob", {"y_values": 1})]:
+        assert_allclose(
+            results.get_prediction(far, which, **points).summary_frame(), [[1, 0, 1, 1]], atol=1e-12
+        )
+    assert_allclose(results.get_margeff(atexog={"x": -3000}).margeff, 0, atol=1e-12)

@@ -99,7 +99,10 @@ def applied(fit: Fit, request: Request) -> Fit:
         return replace(fit, covariance=covariance)
     with np.errstate(all="ignore"):
         if recipe.squares is not None:
-            meat = meat_of(recipe.squares(fit), sandwich.scores(fit))
+            squares = recipe.squares(fit)
+            meat = meat_of(squares, sandwich.scores(fit))
+            if any(not term.is_random for term in fit.design.grouped_terms):
+                covariance = replace(covariance, squares=squares)
             covariance = _with_meat(covariance, meat, recipe.remedy)
         elif recipe.meat is not None:
             covariance = _with_meat(covariance, recipe.meat(fit), recipe.remedy)

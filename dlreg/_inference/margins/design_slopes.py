@@ -1,4 +1,4 @@
-"""The derivative of a formula's design in one raw variable.
+"""The derivative of a formula's factors in one raw variable.
 
 A formula may call any function, so each factor is differentiated numerically, row by row, and
 the product rule does the rest. Nothing of the model's own is differentiated that way.
@@ -11,10 +11,9 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from dlreg._design.columns import Column
+from dlreg._design.columns import Column, read_column
 from dlreg._design.design import FormulaDesign
 from dlreg._design.factors import Factor, evaluate_factor
-from dlreg._design.terms import build_matrix
 from dlreg._numerics.jets import Array
 
 # The steps shrink from a share of the variable's range, so neither unit nor origin matters.
@@ -30,30 +29,17 @@ Columns = Mapping[str, Column]
 Span = tuple[float, float]
 
 
-def design_slopes(
-    design: FormulaDesign, columns: Columns, name: str, span: Span
-) -> dict[str, Array]:
-    """Differentiate each design that uses `name`, whose fitted values cover `span`.
+def factor_slopes(factor: Factor, columns: Columns, name: str, span: Span, base: Array) -> Array:
+    """Differentiate a numeric factor, whose values are `base`, in a variable that covers `span`.
 
-    Factors that are labels stay as they are. A row without a derivative gives NaN.
+    A row without a derivative gives NaN. One whose missing value the factor fills in gives zero.
     """
-    n = len(columns[name].values)
-    coded = {key: f.code(columns, pd.RangeIndex(n))[0] for key, f in design.factors.items()}
-    uses = design.variables[name].parameters
-    slopes = {p: np.zeros((n, len(design.columns[p]))) for p in uses}
-    for key, factor in design.factors.items():
-        if factor.levels is not None or name not in factor.expression.variables:
-            continue
-        if factor.expression.bare_variable is not None:
-            slope = np.ones((n, 1))
-        else:
-            slope = _Differences(factor, columns, name, span, coded[key]).slopes()
-        for parameter in uses:
-            start = 0
-            for term in design.layout[parameter]:
-                where = slice(start, start := start + len(term.labels()))
-                if key in term.factors:
-                    slopes[parameter][:, where] += build_matrix([term], {**coded, key: slope}, n)
+    if factor.expression.bare_variable is not None:
+        return np.ones((len(base), 1))
+    slopes, present = np.zeros_like(base), np.flatnonzero(~np.isnan(columns[name].floats()))
+    used = {variable: columns[variable].take(present) for variable in factor.expression.variables}
+    if len(present):
+        slopes[present] = _Differences(factor, used, name, span, base[present]).slopes()
     return slopes
 
 
@@ -94,7 +80,7 @@ class _Differences:
     def values(self, rows: Array, x: Array) -> Array:
         """Evaluate some rows at x, with NaN where the factor is refused, as by a spline's ends."""
         columns = {name: self.columns[name].take(rows) for name in self.expression.variables}
-        columns[self.name] = Column(x, "number")
+        columns[self.name] = read_column(x, self.name)
         try:
             numbers = evaluate_factor(self.expression, columns, pd.RangeIndex(len(x))).numbers
         except ValueError:

@@ -1,209 +1,236 @@
-"""Marginal effects on the mean, by variable, with their gradients in the coefficients."""
+"""The effect of a variable on a quantity, by row and on average, with the average's gradient."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from dlreg._design import Rows
-from dlreg._distribution import moments
-from dlreg._exceptions import unknown_name, warn
 from dlreg._inference.fit import Fit
-from dlreg._inference.margins.scenario import AT, Scenario
+from dlreg._inference.margins.scenario import Scenario
 from dlreg._inference.prediction import delta
-from dlreg._numerics.jets import Array, Jet, Result, value_of, variable
+from dlreg._inference.prediction.delta import Gradient
+from dlreg._inference.prediction.estimands import (
+    Estimand,
+    Strip,
+    rests_on_limit,
+    unbounded_strip,
+)
+from dlreg._inference.prediction.quantities import Target, evaluate, parameters_used
+from dlreg._numerics.jets import Array, Jet, Number, safe_log, value_of, variable
 
-# Each method, and its symbol.
-METHODS = {"dydx": "dy/dx", "eyex": "d(lny)/d(lnx)", "dyex": "dy/d(lnx)", "eydx": "d(lny)/dx"}
+# An effect has settled if it changes by less than this share as separated predictors move by 1.
+_SETTLED = 1e-3
 
 
-class Effects(NamedTuple):
-    """All effects, and the labels of those that are `discrete`. Rows' own have no covariance."""
+class Effect(NamedTuple):
+    """A derivative in the variable `name`, or a discrete change in it.
 
-    labels: list[str]
-    discrete: list[str]
-    values: Array
-    covariance: Array | None
-
-
-class _Effect(NamedTuple):
-    """An effect in each row, and the gradient of its average. That is NaN if no error holds."""
+    A change goes between two `values`, or for a count from x - 1 to x + 1.
+    """
 
     label: str
+    name: str
+    values: tuple[Any, Any] | None = None
+    is_count: bool = False
+
+    @property
+    def is_discrete(self) -> bool:
+        return self.is_count or self.values is not None
+
+
+class Found(NamedTuple):
+    """An effect in each row, the gradient of its average, and what is wrong with it.
+
+    It is `unknown` if no standard error holds, and `unsettled` if under separation the value
+    itself depends on where the search stopped.
+    """
+
     by_row: Array
-    gradient: Array
-    is_discrete: bool = False
+    gradient: Gradient
+    unknown: bool = False
+    unsettled: bool = False
+    is_infinite: bool = False
+    lacks_derivative: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Margins(Estimand):
+    """Average effects in a table of one column: by effect, then by point, then by scenario."""
+
+    effects: list[Effect]
+    target: Target
+    scenarios: list[Scenario]
+    method: str
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A scenario holds the data and the formulas, which a pickle leaves behind.
+        return {**vars(self), "scenarios": []}
+
+    def found(self, fit: Fit) -> Iterator[tuple[int, Array, Found]]:
+        """Yield each effect with its line and its rows' shares, in no particular order."""
+        count, points = len(self.scenarios), len(self.target)
+        for s, scenario in enumerate(self.scenarios):
+            for p in range(points):
+                at_point = _AtPoint(fit, scenario, self.target.at(slice(p, p + 1)), self.method)
+                for e, effect in enumerate(self.effects):
+                    yield (e * points + p) * count + s, scenario.shares, at_point.effect(effect)
+
+    def averaged(self, fit: Fit) -> list[Found]:
+        """Give the lines in order, each with its average in place of `by_row`."""
+        lines = {i: x._replace(by_row=shares @ x.by_row) for i, shares, x in self.found(fit)}
+        return [lines[i] for i in range(len(lines))]
+
+    def values(self, fit: Fit) -> Array:
+        return np.array([[line.by_row] for line in self.averaged(fit)])
+
+    def strips(self, fit: Fit) -> Iterator[Strip]:
+        yield strip_of(self.averaged(fit))
+
+    def cell(self, line: int, column: int) -> Margins:
+        e, p, s = np.unravel_index(line, (len(self.effects), len(self.target), len(self.scenarios)))
+        target = self.target.at(slice(p, p + 1))
+        return Margins([self.effects[e]], target, [self.scenarios[s]], self.method)
+
+
+def strip_of(lines: list[Found]) -> Strip:
+    """Gather averaged effects."""
+    values, unknown = np.array([[x.by_row] for x in lines]), np.array([[x.unknown] for x in lines])
+    return unbounded_strip(values, Gradient.stacked([x.gradient for x in lines]), unknown)
 
 
 class _Level(NamedTuple):
-    """The mean, or its logarithm, at one setting of the variables."""
+    """The quantity, or its logarithm, at one setting of the variables."""
 
     rows: Rows
-    values: Array
-    gradient: Array
+    outcome: Number
+    is_infinite: bool
 
 
-def marginal_effects(
-    fit: Fit, at: str, method: str, atexog: Any, dummy: bool, count: bool
-) -> Effects:
-    """Check the options, and gather the effect of every variable."""
-    if at not in AT:
-        raise ValueError(unknown_name("at", at, AT))
-    if method not in METHODS:
-        raise ValueError(unknown_name("method", method, METHODS))
-    if (dummy or count) and method.endswith("ex"):
-        raise ValueError(
-            f"A discrete change has no elasticity, so method={method!r} does not go with dummy or "
-            "count. Use 'dydx' or 'eydx'."
-        )
-    scenario = Scenario(fit, at, atexog)
-    for name in fit.design.variables.keys() - scenario.setting.keys():
-        warn(f"{name!r} holds dates, so it has no marginal effect. Make it a column of numbers.")
-    margins = _Margins(fit, scenario, method)
-    effects = [e for name in scenario.setting for e in margins.effects(name, dummy, count)]
-    if not effects:
-        raise ValueError("The model has no covariates, so it has no marginal effects.")
-    margeff = np.column_stack([effect.by_row for effect in effects])
-    covariance = None
-    if at != "all":
-        margeff = scenario.shares @ margeff
-        covariance = fit.covariance_of(np.array([effect.gradient for effect in effects]))
-        covariance[np.isnan(margeff)] = covariance[:, np.isnan(margeff)] = np.nan
-    if margins.met_infinite_mean:
-        warn(
-            "The mean is infinite in some rows, so effects on it are NaN. Compare quantiles or "
-            "probabilities from get_prediction instead."
-        )
-    elif fit.structure.family.has_joint_range and np.isnan(margeff).any():
-        warn(
-            f"Some effects are NaN, because they need rows beyond the joint range of {fit.name}'s "
-            "parameters. Use at='mean', or fit a family such as DW or DG."
-        )
-    if at not in ("overall", "all") and fit.is_separated(scenario.rows()).any():
-        warn(
-            f"Under separation the row at={at!r} is not estimated, so these effects depend on "
-            "where the search stopped. Use at='overall', or fit without the separated rows."
-        )
-    labels = [effect.label for effect in effects]
-    discrete = [effect.label for effect in effects if effect.is_discrete]
-    return Effects(labels, discrete, margeff, covariance)
+class _AtPoint:
+    """The effects on a quantity at one point, in one scenario."""
 
+    def __init__(self, fit: Fit, scenario: Scenario, target: Target, method: str) -> None:
+        self.fit, self.scenario, self.target, self.method = fit, scenario, target, method
+        # The levels of a factor share their reference.
+        self._reference: tuple[str, _Level] | None = None
 
-class _Margins:
-    def __init__(self, fit: Fit, scenario: Scenario, method: str) -> None:
-        self.fit, self.scenario, self.method = fit, scenario, method
-        self.met_infinite_mean = False
+    def effect(self, effect: Effect) -> Found:
+        name, x = effect.name, self.scenario.covariates.values[effect.name]
+        if effect.is_count:
+            low, high = (np.where(self.scenario.allows(name, x + s), x + s, x) for s in (-1, 1))
+            width = self.scenario.reduced(np.where(np.isnan(x), 1.0, high - low))
+            return self._change(self._level(name, low), self._level(name, high), width)
+        if effect.values is None:
+            return self._derivative(name)
+        start, end = (np.full(len(x), value) for value in effect.values)
+        if self._reference is None or self._reference[0] != name:
+            self._reference = name, self._level(name, start)
+        return self._change(self._reference[1], self._level(name, end), 1.0)
 
-    def effects(self, name: str, dummy: bool, count: bool) -> Iterator[_Effect]:
-        """Yield a number's effect, or that of each level of a factor but the reference."""
-        scenario, described = self.scenario, self.fit.design.variables.get(name)
-        x, observed = scenario.setting[name], scenario.counted(name)
-        is_binary = np.isin(observed, (0, 1)).all()
-        if described is not None and described.levels is not None:
-            reference = self._level(name, np.full(len(x), 0))
-            for position, level in enumerate(described.levels[1:], start=1):
-                other = self._level(name, np.full(len(x), position))
-                yield self._change(described.label(level), reference, other)
-        elif is_binary and (dummy or scenario.covariates.is_labelled(name)):
-            yield self._change(name, *(self._level(name, np.full(len(x), v)) for v in (0.0, 1.0)))
-        elif count and not is_binary and ((observed >= 0) & (observed % 1 == 0)).all():
-            low, high = (np.where(scenario.allows(name, x + s), x + s, x) for s in (-1, 1))
-            width = scenario.reduced(high - low)
-            yield self._change(name, self._level(name, low), self._level(name, high), width)
-        else:
-            yield self._derivative(name)
-
-    def _outcome(self, rows: Rows, order: int) -> Result:
-        mean = moments.mean(self.fit.law(rows, order))
-        is_infinite = np.isinf(value_of(mean))
-        if is_infinite.any():
-            self.met_infinite_mean = True
-            mean = mean * np.where(is_infinite, np.nan, 1.0)
-        return np.log(mean) if self.method.startswith("ey") else mean
+    def _evaluated(self, rows: Rows, order: int) -> _Level:
+        found = evaluate(self.fit, rows, self.target, order)
+        outcome, is_infinite = found.jet[0], np.isinf(value_of(found.jet)[0])
+        if self.method.startswith("ey"):
+            outcome = (
+                safe_log(outcome) if found.log is None else found.log + 0 * value_of(found.jet)
+            )
+            outcome = outcome[0] if np.ndim(value_of(outcome)) > 1 else outcome
+        if not np.isfinite(value_of(outcome)).all():
+            outcome = outcome * np.where(np.isfinite(value_of(outcome)), 1.0, np.nan)
+        return _Level(rows, outcome, bool(is_infinite.any()))
 
     def _level(self, name: str, values: Array) -> _Level:
-        rows = self.scenario.rows({name: values})
-        outcome = self._outcome(rows, 1)
-        return _Level(rows, value_of(outcome), self.fit.gradient(outcome, rows))
+        return self._evaluated(self.scenario.rows({name: values}), 1)
 
-    def _change(self, label: str, start: _Level, end: _Level, width: Any = 1.0) -> _Effect:
-        shares = self.scenario.shares
-        gradient = (shares / width) @ (end.gradient - start.gradient)
-        moves = {p: end.rows.matrices[p] - start.rows.matrices[p] for p in self.fit.slices}
-        by_row = (end.values - start.values) / width
-        if self._is_unknown(moves, by_row, start.rows, end.rows):
-            gradient = gradient * np.nan
-        return _Effect(label, by_row, gradient, is_discrete=True)
-
-    @cached_property
-    def _rows(self) -> Rows:
-        return self.scenario.rows()
-
-    @cached_property
-    def _curved_outcome(self) -> Jet:
-        """The outcome with two derivatives. An exposure that is a variable is numbered last."""
-        rows = self._rows
-        if "exposure" in self.scenario.tied:
-            rows = replace(rows, exposure=variable(rows.exposure, len(self.fit.slices)))
-        return self._outcome(rows, 2)
-
-    def _derivative(self, name: str) -> _Effect:
-        fit, scenario, rows, outcome = self.fit, self.scenario, self._rows, self._curved_outcome
-        slopes = scenario.covariates.slopes(scenario.setting, name)
-        slopes = {p: scenario.reduced(m) for p, m in slopes.items() if p in fit.slices}
-        if any(np.isnan(slope).any() for slope in slopes.values()):
-            warn(
-                f"A term has no derivative in {name!r} at some rows, so that effect is NaN. Use "
-                "count=True, another at or atexog, or make the term a column."
-            )
-        elif scenario.covariates.has_steps(name):
-            warn(
-                f"{name!r} enters a term as labels or steps, whose jumps its derivative leaves "
-                "out. Make that term a column, or use count=True."
-            )
-        # How fast each of the jet's variables moves with this one.
-        numbers = {parameter: index for index, parameter in enumerate(fit.slices)}
-        speeds: dict[int, Any] = {
-            numbers[p]: m @ fit.estimate.params[fit.slices[p]] for p, m in slopes.items()
+    def _change(self, start: _Level, end: _Level, width: Any) -> Found:
+        fit, weights = self.fit, self.scenario.shares / width
+        gradient = delta.total_gradient(fit, end.outcome, end.rows, weights).plus(
+            delta.total_gradient(fit, start.outcome, start.rows, -weights)
+        )
+        by_row = (value_of(end.outcome) - value_of(start.outcome)) / width
+        found = Found(by_row, gradient, is_infinite=start.is_infinite or end.is_infinite)
+        if fit.estimate.boundary is None:
+            return found
+        moves = {
+            key: matrix - start.rows.matrices[key] for key, matrix in end.rows.matrices.items()
         }
+        return self._diagnosed(found, moves, start.rows, end.rows)
+
+    @cached_property
+    def _curved(self) -> _Level:
+        """The outcome with two derivatives. An exposure that is a variable is numbered last."""
+        rows = varied = self.scenario.rows()
+        if "exposure" in self.scenario.tied:
+            varied = replace(rows, exposure=variable(rows.exposure, self.fit.input_count))
+        return self._evaluated(varied, 2)._replace(rows=rows)
+
+    def _derivative(self, name: str) -> Found:
+        """Apply the chain rule through the inputs, each of which moves with the variable."""
+        fit, scenario, (rows, outcome, is_infinite) = self.fit, self.scenario, self._curved
+        slopes = scenario.slopes(name)
+        moved = fit.inputs(rows, slopes)
+        speeds: dict[int, Any] = {index: term.value for index, term in moved.items()}
+        lacks_derivative = any(np.isnan(m @ np.ones(m.shape[1])).any() for m in slopes.values())
         if scenario.tied.get("offset") == name:
-            main = numbers[fit.structure.main]
+            main = list(fit.slices).index(fit.structure.main)
             speeds[main] = speeds.get(main, 0.0) + 1.0
         if scenario.tied.get("exposure") == name:
-            speeds[len(numbers)] = 1.0
-        factor = scenario.reduced(scenario.setting[name]) if self.method.endswith("ex") else 1.0
-        shares, first, second = scenario.shares * factor, outcome.grad, outcome.hess or {}
+            speeds[fit.input_count] = 1.0
+        factor: Any = 1.0
+        if self.method.endswith("ex"):
+            # A term may fill in a missing value, which then has no effect.
+            factor = np.nan_to_num(scenario.reduced(scenario.covariates.values[name]))
+        first, second = (outcome.grad, outcome.hess or {}) if type(outcome) is Jet else ({}, {})
         by_row = factor * sum(first.get(i, 0.0) * speed for i, speed in speeds.items())
-        gradient = np.zeros(len(fit.estimate.params))
-        for j, (parameter, where) in enumerate(fit.slices.items()):
-            bend = sum(second.get((min(i, j), max(i, j)), 0.0) * v for i, v in speeds.items())
-            gradient[where] = (shares * bend) @ rows.matrices[parameter]
-            if parameter in slopes:
-                gradient[where] += (shares * first.get(j, 0.0)) @ slopes[parameter]
-        by_row = np.where(np.isnan(outcome.value), np.nan, by_row)
-        if self._is_unknown(slopes, by_row, rows):
-            gradient = gradient * np.nan
-        return _Effect(name, by_row, gradient)
-
-    def _is_unknown(self, moves: dict[str, Array], by_row: Array, *settings: Rows) -> bool:
-        """Tell whether an effect depends on coefficients that separation leaves open."""
-        fit, rows, parts = self.fit, settings[0], by_row * self.scenario.shares
-        if fit.estimate.boundary is None:
-            return False
-        moved = {p: moves[p] if p in moves else 0 * m for p, m in rows.matrices.items()}
-        spared = fit.adds_no_zeros(rows) & fit.adds_no_zeros(settings[-1])
-        # A variable that acts only through a vanished zero part has an effect of pure rounding.
-        if np.all(spared) and [p for p, m in moved.items() if m.any()] == [fit.structure.zero]:
-            return True
-        # So has one that acts only through a shape at its limit.
-        columns = np.concatenate([moved[p].any(axis=0) for p in fit.slices])
-        is_shape_only = fit.structure.main not in moved or not moved[fit.structure.main].any()
-        if is_shape_only and columns.any() and fit.estimate.unbounded[columns].all():
-            return True
-        return bool(fit.is_separated(replace(rows, matrices=moved), spared).any()) or any(
-            delta.rests_on_separation(fit, setting, parts) for setting in settings
+        inputs, weights = fit.inputs(rows), scenario.shares * factor
+        bends = {
+            j: sum(second.get((min(i, j), max(i, j)), 0.0) * v for i, v in speeds.items())
+            for j in inputs
+        }
+        gradient = delta.chained(fit, inputs, bends, weights).plus(
+            delta.chained(fit, moved, first, weights)
         )
+        by_row = np.where(np.isnan(value_of(outcome)), np.nan, by_row)
+        found = Found(by_row, gradient, is_infinite=is_infinite, lacks_derivative=lacks_derivative)
+        return found if fit.estimate.boundary is None else self._diagnosed(found, slopes, rows)
+
+    def _diagnosed(self, found: Found, moves: dict[str, Any], *settings: Rows) -> Found:
+        """Say whether an effect depends on coefficients that run away.
+
+        `moves` has the changes in the rows' matrices, or their derivatives.
+        """
+        fit, rows, structure = self.fit, settings[0], self.fit.structure
+        if self.target.which == "linear":
+            return found._replace(unknown=bool(rests_on_limit(fit, self.target, found.gradient)[0]))
+        among, ones = parameters_used(fit, self.target), np.ones(len(found.by_row))
+        columns = np.zeros(len(fit.estimate.params), dtype=bool)
+        for name, span in fit.slices.items():
+            if name in moves and (among is None or name in among):
+                columns[span] = ones @ abs(moves[name]) != 0
+        moved = [name for name, span in fit.slices.items() if columns[span].any()]
+        spared = fit.adds_no_zeros(rows) & fit.adds_no_zeros(settings[-1])
+        # A variable that acts only through a vanished zero part, or through a shape at its limit,
+        # has an effect of pure rounding.
+        is_rounding = (np.all(spared) and moved == [structure.zero]) or (
+            moved and structure.main not in moved and fit.estimate.unbounded[columns].all()
+        )
+        if is_rounding or fit.is_separated(replace(rows, matrices=moves), spared, among).any():
+            return found._replace(unknown=True)
+        parts = found.by_row * self.scenario.shares
+        if not any(delta.rests_on_separation(fit, x, parts, among) for x in settings):
+            return found
+        # Separated rows may have an effect that is identified, as is a semi-elasticity of a mean
+        # that runs to zero. It then stays as it is along every direction of separation.
+        directions = fit.estimate.open_directions
+        steps = [
+            np.abs(rows.matrices[p] @ directions[at]).max(axis=0) for p, at in fit.slices.items()
+        ]
+        drift = np.abs(found.gradient.coefficients[0] @ directions)
+        allowed = _SETTLED * np.abs(parts).sum() * np.max(steps, axis=0)
+        unsettled = not ((drift < allowed) | (np.max(steps, axis=0) < 1e-8 * np.max(steps))).all()
+        return found._replace(unknown=unsettled, unsettled=unsettled)

@@ -1,36 +1,102 @@
-"""Standard errors and confidence intervals of predictions, by the delta method."""
+"""Estimates of an estimand with their errors, and the three kinds of interval."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterable, Mapping
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from dlreg._design import Rows, Sample
-from dlreg._design.table import Table
-from dlreg._distribution import moments, probabilities
-from dlreg._inference.fit import Fit
-from dlreg._inference.prediction import delta
-from dlreg._inference.prediction.points import placed
-from dlreg._inference.prediction.quantile_intervals import quantile_errors
-from dlreg._inference.prediction.quantities import (
-    AT_PROBABILITIES,
-    Target,
-    latent_quantile,
-    natural_values,
-    target_values,
-)
-from dlreg._numerics.jets import Array, Number, value_of, where
-from dlreg.families._law import Law
+from dlreg._design import Rows
+from dlreg._exceptions import UnknownKeywordError, unknown_name
+from dlreg._inference.fit import DataRemovedError, Fit, check_alpha
+from dlreg._inference.prediction import delta, refitted_bounds
+from dlreg._inference.prediction.arguments import MAX_CELLS, require_smooth
+from dlreg._inference.prediction.estimands import Average, ByRow, Estimand, Strip
+from dlreg._inference.prediction.points import own_copy, placed, report_infinite_average
+from dlreg._inference.prediction.quantities import AT_PROBABILITIES, Target
+from dlreg._numerics.jets import Array
 
-# A table is differentiated in strips of about this many cells, which bounds the memory.
-_CELLS_AT_ONCE = 2**16
+METHODS = ("delta", "profile", "bootstrap")
+# Which of the two ends each value of `side` asks for.
+SIDES = {"both": (True, True), "lower": (True, False), "upper": (False, True)}
+_BOOTSTRAP_KEYWORDS = ("nrep", "kind", "groups", "rng", "n_jobs", "progress")
 
-# Turns a critical value into the stacked ends of the intervals, by point and row.
-Ends = Callable[[float], Array]
+
+def tail_share(alpha: float, side: str) -> float:
+    """Give the probability that lies beyond each end of an interval that is not open."""
+    check_alpha(alpha)
+    if not isinstance(side, str) or side not in SIDES:
+        raise ValueError(unknown_name("side", side, SIDES))
+    if side != "both" and alpha >= 0.5:
+        raise ValueError(f"A one-sided bound needs an alpha below 0.5, such as 0.05, not {alpha}.")
+    return alpha / 2 if side == "both" else alpha
+
+
+def opened(ends: Array, side: str) -> Array:
+    """Open the end of stacked intervals that `side` does not ask for, unless the other is NaN."""
+    if side == "lower":
+        ends[1] = np.where(np.isnan(ends[0]), np.nan, np.inf)
+    elif side == "upper":
+        ends[0] = np.where(np.isnan(ends[1]), np.nan, -np.inf)
+    return ends
+
+
+class Estimates:
+    """An estimand's table at a fit, with delta-method errors. A pickle keeps no data."""
+
+    def __init__(self, fit: Fit, estimand: Estimand, strips: Iterable[Strip] = ()) -> None:
+        self.fit, self.estimand, self._ends = fit, estimand, []
+        values, errors = [], []
+        for strip in strips or estimand.strips(fit):
+            se = delta.standard_errors(fit, strip.gradient).reshape(strip.value.shape)
+            se = np.where(strip.unknown | ~np.isfinite(strip.value), np.nan, se)
+            values.append(strip.value)
+            errors.append(se)
+            self._ends.append(partial(strip.ends, se))
+        self.values = np.concatenate(values) if values else estimand.values(fit)
+        self.se = np.concatenate(errors) if errors else self.values
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "fit": delta.detached(self.fit)}
+
+    def covariance(self) -> Array:
+        """Give the covariance of the table's cells, taken line by line."""
+        if not self.values.size:
+            return np.empty((0, 0))
+        gradient = delta.Gradient.stacked([s.gradient for s in self.estimand.strips(self.fit)])
+        return delta.covariance(self.fit, gradient, np.isnan(self.se).ravel())
+
+    @np.errstate(all="ignore")
+    def ends(self, alpha: float, method: str, side: str, options: Mapping[str, Any]) -> Array:
+        """Stack the lower and the upper ends of the cells' intervals."""
+        share = tail_share(alpha, side)
+        if not isinstance(method, str) or method not in METHODS:
+            raise ValueError(unknown_name("method", method, METHODS))
+        for name in options:
+            if name not in _BOOTSTRAP_KEYWORDS:
+                valid = ("alpha", "method", "side", *_BOOTSTRAP_KEYWORDS)
+                raise UnknownKeywordError(unknown_name("keyword", name, valid))
+            if method != "bootstrap":
+                raise ValueError(f"{name} is for method='bootstrap', not for method={method!r}.")
+        if not self.values.size:
+            return np.empty((2, *self.values.shape))
+        if method == "delta":
+            z = self.fit.critical_value(2 * share)
+            ends = np.concatenate([ends(z) for ends in self._ends], axis=1)
+            return opened(np.where(np.isnan(self.se), np.nan, ends), side)
+        if self.fit.data is None:
+            raise DataRemovedError(
+                f"method={method!r} refits the model, so it needs the data, which remove_data() "
+                "drops, and which a pickled prediction does not keep. Use method='delta'."
+            )
+        if method == "profile":
+            ends = refitted_bounds.profile(self.fit, self.estimand, self.se, share, SIDES[side])
+        else:
+            ends = refitted_bounds.bootstrap(self.fit, self.estimand, self.se, share, options)
+        return opened(ends, side)
 
 
 class Prediction:
@@ -47,12 +113,12 @@ class Prediction:
         The label of each line.
     """
 
-    def __init__(
-        self, fit: Fit, predicted: Array, se: Array, ends: list[Ends], rows: Rows, labels: pd.Index
-    ) -> None:
-        self._fit, self._ends, self._rows = fit, ends, rows
-        self.predicted, self.se, self.row_labels = self._lines(predicted), self._lines(se), labels
-        self._is_unknown = np.isnan(self.se)
+    def __init__(self, fit: Fit, estimand: Estimand, target: Target, rows: Rows | None) -> None:
+        # `rows` is None for a table of one column, which stands for all rows.
+        self._estimates = Estimates(fit, estimand)
+        self._rows = Rows(pd.RangeIndex(1), np.ones(1, bool), {}) if rows is None else rows
+        self.predicted, self.se = map(self._lines, (self._estimates.values, self._estimates.se))
+        self.row_labels = _labels(self._rows.index, target, is_average=rows is None)
 
     def _lines(self, table: Array) -> Array:
         return placed(table, self._rows).T.flatten()
@@ -60,202 +126,106 @@ class Prediction:
     def __repr__(self) -> str:
         return repr(self.summary_frame())
 
-    def conf_int(self, alpha: float = 0.05) -> Array:
+    def conf_int(
+        self, alpha: float = 0.05, *, method: str = "delta", side: str = "both", **options: Any
+    ) -> Array:
         """Give confidence intervals, which stay inside the quantity's range.
 
         Parameters
         ----------
         alpha : float, default 0.05
             One minus the confidence level.
+        method : {"delta", "profile", "bootstrap"}
+            ``"profile"`` gives the values that a likelihood-ratio test accepts, which is better
+            with few failures. It costs two constrained maximisations a line. ``"bootstrap"`` gives
+            percentile intervals.
+        side : {"both", "lower", "upper"}
+            ``"lower"`` gives a lower confidence bound, with all of `alpha` below it, and ``inf``
+            as the other end. ``"upper"`` has ``-inf`` as its other end.
+        **options
+            ``nrep``, ``kind``, ``groups``, ``rng``, ``n_jobs`` and ``progress``, as in the fit's
+            ``bootstrap``.
 
         Returns
         -------
         ndarray
             The lower ends in column 0, and the upper in column 1.
-        """
-        z = self._fit.critical_value(alpha)
-        with np.errstate(all="ignore"):
-            lower, upper = np.concatenate([ends(z) for ends in self._ends], axis=1)
-        both = np.column_stack([self._lines(lower), self._lines(upper)])
-        both[self._is_unknown] = np.nan
-        return both
 
-    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        Raises
+        ------
+        ValueError
+            If the method does not hold for this fit or quantity. The message names one that does.
+        """
+        ends = self._estimates.ends(alpha, method, side, options)
+        return np.column_stack([self._lines(end) for end in ends])
+
+    def cov(self) -> pd.DataFrame:
+        """Give the joint covariance of the lines, by the delta method.
+
+        Returns
+        -------
+        DataFrame
+            With `row_labels` on both axes. Its diagonal is the square of `se`.
+        """
+        if len(self.se) ** 2 > MAX_CELLS // 10:
+            raise ValueError(
+                f"The covariance of {len(self.se):,} lines is above the limit of 1e8 cells. "
+                "Predict fewer rows, or their average."
+            )
+        with np.errstate(all="ignore"):
+            known = self._estimates.covariance()
+        cells = self._estimates.values
+        # An incomplete row gets the last line and column, which are NaN.
+        order = self._lines(np.arange(cells.size, dtype=float).reshape(cells.shape))
+        order = np.nan_to_num(order, nan=cells.size).astype(int)
+        matrix = np.pad(known, (0, 1), constant_values=np.nan)[np.ix_(order, order)]
+        return pd.DataFrame(matrix, self.row_labels, self.row_labels)
+
+    def summary_frame(self, alpha: float = 0.05, **options: Any) -> pd.DataFrame:
         """Tabulate the predictions.
 
         Parameters
         ----------
         alpha : float, default 0.05
             One minus the confidence level.
+        **options
+            The `method`, the `side` and the other keywords of `conf_int`.
 
         Returns
         -------
         DataFrame
-            With the columns ``predicted``, ``se``, ``ci_lower`` and ``ci_upper``.
+            With the columns ``predicted``, ``se``, ``ci_lower`` and ``ci_upper``. The standard
+            error is always that of the delta method.
         """
-        table = np.column_stack([self.predicted, self.se, self.conf_int(alpha)])
+        table = np.column_stack([self.predicted, self.se, self.conf_int(alpha, **options)])
         return pd.DataFrame(table, self.row_labels, ["predicted", "se", "ci_lower", "ci_upper"])
-
-
-class _Bounded(NamedTuple):
-    """A jet, the ends of its range, and its distance from the upper end if that needs care.
-
-    A probability says where it `is_tail`: one of large counts, rather than of small ones.
-    """
-
-    jet: Number
-    low: Any
-    high: Any
-    room: Any = None
-    is_tail: Any = None
 
 
 def get_prediction(fit: Fit, rows: Rows, target: Target, shares: Array | None) -> Prediction:
     """Predict with errors. Given the valid rows' `shares`, predict their average."""
-    if shares is not None and target.which == "quantile":
-        raise ValueError(
-            "An average of whole-number quantiles has no delta-method interval. Average "
-            "which='latent-quantile' or which='cdf', or leave out average."
-        )
-    fit = delta.detached(fit)
-    values = target_values(fit, rows, target)
-    if not values.size:
-        errors, ends = [values], [partial(_mapped_ends, np.asarray, values, values)]
+    rows = own_copy(fit, rows)
+    if shares is None:
+        found = Prediction(fit, ByRow(target, rows), target, rows)
     else:
-        errors, ends = map(list, zip(*_strips(fit, rows, target, values, shares), strict=True))
-    se = np.concatenate(errors)
-    if shares is not None:
-        values, rows = _averaged(values, shares), Rows(pd.RangeIndex(1), np.ones(1, bool), {})
-    se = np.where(np.isfinite(values), se, np.nan)
-    labels = _labels(rows.index, target, is_average=shares is not None)
-    return Prediction(fit, values, se, list(ends), rows, labels)
+        require_smooth(fit, rows, target, "An average")
+        found = Prediction(fit, Average(target, rows, shares), target, None)
+    report_infinite_average(fit, rows, target, found.predicted)
+    return found
 
 
-def row_shares(rows: Rows, sample: Sample | None, weights: Any) -> Array:
-    """Give each valid row's share of an average. `sample` is None for new rows."""
-    if weights is None and sample is not None:
-        weights = sample.weights
-    if weights is None:
-        weights = np.ones(len(rows.valid))
-    else:
-        table = Table(rows.index, labelled=True) if sample is None else sample.table
-        weights = np.asarray(table.align(weights, "agg_weights"), dtype=float)
-    weights = weights[rows.valid]
-    if not len(weights):
-        raise ValueError("No row is complete, so there is nothing to average.")
-    if not ((weights >= 0).all() and 0 < weights.sum() < np.inf):
-        raise ValueError("agg_weights must be finite, not negative, and not all zero.")
-    return weights / weights.sum()
+def point_labels(target: Target) -> pd.Index | None:
+    """Give the labels of a target's points, under the name of their kind."""
+    name = "q" if target.which in AT_PROBABILITIES else "y"
+    if target.columns is None:
+        return None
+    return target.columns.rename("parameter" if target.which == "params" else name)
 
 
 def _labels(index: pd.Index, target: Target, *, is_average: bool) -> pd.Index:
-    if target.columns is None:
-        return index
-    name = "q" if target.which in AT_PROBABILITIES else "y"
-    columns = target.columns.rename("parameter" if target.which == "params" else name)
-    if is_average:
+    columns = point_labels(target)
+    if columns is not None and is_average:
         return columns
-    if len(columns) == 1:
+    if columns is None or len(columns) == 1:
         return index
     levels = [index.get_level_values(i).repeat(len(columns)) for i in range(index.nlevels)]
     return pd.MultiIndex.from_arrays([*levels, columns[np.tile(range(len(columns)), len(index))]])
-
-
-def _strips(
-    fit: Fit, rows: Rows, target: Target, values: Array, shares: Array | None
-) -> Iterator[tuple[Array, Ends]]:
-    """Yield the errors and intervals of a few points at a time."""
-    which, law = target.which, fit.law(rows, 1)
-    step = 1 if which == "params" else max(_CELLS_AT_ONCE // values.shape[1], 1)
-    for start in range(0, len(values), step):
-        points, value = target.points[start : start + step, None], values[start : start + step]
-        if which in AT_PROBABILITIES and shares is None:
-            se, ends = quantile_errors(fit, rows, law, points, value, whole=which == "quantile")
-            yield np.where(fit.is_separated(rows), np.nan, se), ends
-            continue
-        jet, low, high, room, is_tail = _differentiated(fit, rows, law, which, points)
-        room = high - value if room is None else room
-        gradient = fit.gradient(jet + np.zeros_like(value), rows)
-        gradient[(value == low) | (room == 0)] = 0.0
-        if which in ("linear", "params"):
-            unknown = delta.runs_away(fit, gradient)
-            unknown |= which == "params" and _is_integer(fit, start)
-            unknown = unknown if shares is None else _averaged(unknown, shares) > 0
-        elif shares is None:
-            unknown = fit.is_separated(rows)
-        else:
-            unknown = delta.rests_on_separation(fit, rows, value * shares)[:, None]
-        if shares is not None:
-            gradient = (shares[shares > 0] @ gradient[:, shares > 0])[:, None]
-            parts = np.broadcast_arrays(value, low, high, room)
-            value, low, high, room = (_averaged(part, shares) for part in parts)
-            if np.ndim(is_tail):
-                is_tail = _averaged(is_tail, shares) > 0.5
-        se = np.where(unknown, np.nan, delta.standard_errors(fit, gradient))
-        if which == "params" and shares is None:
-            yield se, _parameter_ends(fit, rows, start, value)
-        elif is_tail is not None:
-            yield se, partial(delta.probability_ends, value, se, room, is_tail)
-        else:
-            yield se, partial(delta.ends_in_range, value, se, low, high, room)
-
-
-def _averaged(values: Array, shares: Array) -> Array:
-    return (values[:, shares > 0] @ shares[shares > 0])[:, None]
-
-
-def _is_integer(fit: Fit, position: int) -> bool:
-    return fit.structure.parameters[position].name == fit.structure.integer
-
-
-def _differentiated(fit: Fit, rows: Rows, law: Law, which: str, points: Array) -> _Bounded:
-    least, greatest = law.support()
-    if which == "mean":
-        return _Bounded(moments.mean(law), least, greatest)
-    if which == "var":
-        return _Bounded(moments.variance(law), 0.0, (0.5 * (greatest - least)) ** 2)
-    if which == "linear":
-        return _Bounded(fit.predictors(rows, 1)[fit.structure.main], -np.inf, np.inf)
-    if which == "params":
-        position = points.item()
-        bounds = fit.structure.parameters[position].bounds
-        return _Bounded(natural_values(fit, rows, 1)[position], *bounds)
-    if which == "latent-quantile":
-        return _Bounded(latent_quantile(law, points), least, greatest + 1)
-    if which in ("cdf", "sf", "reliability"):
-        tails = law.log_tails(points + (which != "reliability"))
-        own, other = tails if which == "cdf" else tails[::-1]
-        return _Bounded(np.exp(own), 0.0, 1.0, np.exp(value_of(other)), which != "cdf")
-    inside = np.clip(points, least, greatest)
-    if which == "prob":
-        log_mass = where(inside == points, probabilities.log_mass(law, inside), -np.inf)
-        is_tail = law.plain().log_survival(points) < np.log(0.5)
-        return _Bounded(np.exp(log_mass), 0.0, 1.0, -np.expm1(value_of(log_mass)), is_tail)
-    step = where(inside == points, probabilities.alternative_hazard(law, inside), 0.0)
-    if which == "hazard":
-        return _Bounded(-np.expm1(-step), 0.0, 1.0, np.exp(-value_of(step)), is_tail=False)
-    return _Bounded(step, 0.0, np.inf)
-
-
-def _parameter_ends(fit: Fit, rows: Rows, position: int, value: Array) -> Ends:
-    """Build a parameter's interval on the scale that `natural_params` uses."""
-    parameter = fit.structure.parameters[position]
-    link = fit.structure.links.get(parameter.name)
-    if link is None:
-        return partial(_mapped_ends, np.asarray, value, 0.0)
-    back: Callable[[Array], Array]
-    if link.name in ("logit", "probit", "cloglog"):
-        centre, back = fit.predictors(rows, 1)[parameter.name], partial(_natural_of_predictor, link)
-    else:
-        centre, back = fit.working(rows, 1)[parameter.name], parameter.to_natural
-    centre = centre + np.zeros_like(value)
-    spread = delta.standard_errors(fit, fit.gradient(centre, rows))
-    return partial(_mapped_ends, back, value_of(centre), spread)
-
-
-def _natural_of_predictor(link: Any, eta: Array) -> Array:
-    return link.parameter.to_natural(link.to_working(eta))
-
-
-def _mapped_ends(back: Callable[[Array], Array], centre: Array, spread: Any, z: float) -> Array:
-    return np.sort(back(np.stack([centre - z * spread, centre + z * spread])), axis=0)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,8 @@ import pandas as pd
 
 from dlreg._design import Rows
 from dlreg._inference.fit import Fit
-from dlreg._inference.prediction import delta
-from dlreg._inference.prediction.points import check_takes
+from dlreg._inference.prediction import delta, group_effects
+from dlreg._inference.prediction.points import check_takes, has_labels
 from dlreg._numerics.jets import Array, Number, value_of, where
 from dlreg.families._links import ForeignLink
 from dlreg.families._parameters import Probability
@@ -22,31 +23,49 @@ _NEXT_TO_ONE = np.log(1e-12)
 
 
 def mean_row(fit: Fit) -> dict[str, Array]:
-    """Average each design, and the offset under the key "+", over the weighted rows."""
+    """Average each design, and the offset under the key "+", over the weighted rows.
+
+    An absorbed factor has its levels' shares, so the row has the mean of its effects.
+    """
     observations = fit.problem.observations
     weights = np.ones(len(observations)) if observations.weights is None else observations.weights
     means = {name: weights @ matrix / fit.nobs for name, matrix in fit.problem.matrices.items()}
     for offset in observations.offsets.values():
         means["+"] = np.array([observations.mean(offset)])
+    if fit.design.grouped_terms:
+        rows = group_effects.with_random(fit.design, fit.sample.fitted_rows(), "zero")
+        shares = weights / weights.sum()
+        absorbed = group_effects.averaged_matrices(fit.design, rows, rows.matrices, shares)[0]
+        means |= {key: matrix[0] for key, matrix in absorbed.items()}
     return means
 
 
 def one_row(
     fit: Fit, at: Any, means: Mapping[str, Array], offset: Any = None, exog_params: Any = None
 ) -> Rows:
-    """Code the row of covariates that the user gave, or else take the mean one."""
+    """Code the row of covariates that the user gave, or else take the mean one.
+
+    Random effects are zero. Absorbed effects are at their mean, unless the row names its levels.
+    """
     check_takes(fit, {} if offset is None else {"offset": offset})
+    design = fit.design
+    absorbed = [term for term in design.grouped_terms if not term.is_random]
+    shares = {term.key: means[term.key][None] for term in absorbed}
     if at is None and exog_params is None:
         matrices = {name: means[name][None] for name in fit.structure.links}
         offset = means.get("+") if offset is None else np.array([float(offset)])
-        return Rows(pd.RangeIndex(1), np.ones(1, dtype=bool), matrices, offset=offset)
-    rows = fit.design.code(at, exog_params=exog_params, offset=offset, needs=("offset",))
+        return Rows(pd.RangeIndex(1), np.ones(1, dtype=bool), matrices | shares, offset=offset)
+    has_levels = any(has_labels(fit, term.group, at, None) for term in absorbed)
+    options = {"exog_params": exog_params, "offset": offset, "needs_groups": has_levels}
+    rows = design.code(at, needs=("offset",), **options)
     if len(rows.valid) != 1 or not rows.valid[0]:
         raise ValueError(
             "at must be one complete row of covariates. For several rows, use "
             "predict(rows, which='params')."
         )
-    return rows
+    if not has_levels:
+        rows = replace(rows, matrices=rows.matrices | shares, codes={})
+    return group_effects.with_random(design, rows, "zero")
 
 
 def natural_params(fit: Fit, row: Rows, alpha: float, *, legible: bool = False) -> pd.DataFrame:
@@ -60,12 +79,13 @@ def natural_params(fit: Fit, row: Rows, alpha: float, *, legible: bool = False) 
     def line(x: Number, to_natural: Any) -> list[float]:
         """Give an estimate, its error, and the interval of x carried to the natural scale."""
         x = x + np.zeros(1)
-        natural, slope = to_natural(x), fit.gradient(x, row)[0]
+        natural, slope = to_natural(x), delta.gradient(fit, x, row)
         estimate = float(value_of(natural)[0])
-        if not slope.any() or delta.runs_away(fit, slope):
+        is_constant = not slope.coefficients.any() and slope.effects is None
+        if is_constant or delta.runs_away(fit, slope.coefficients[0]):
             return [estimate, np.nan, np.nan, np.nan]
-        ends = to_natural(value_of(x) + np.array([-z, z]) * fit.standard_errors(slope))
-        se = float(delta.standard_errors(fit, fit.gradient(natural, row)[0]))
+        ends = to_natural(value_of(x) + np.array([-z, z]) * delta.standard_errors(fit, slope))
+        se = delta.standard_errors(fit, delta.gradient(fit, natural, row)).item()
         return [estimate, se, *np.sort(ends)]
 
     table = {}

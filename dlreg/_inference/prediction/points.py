@@ -1,46 +1,211 @@
-"""Point predictions, residuals, fitted distributions and simulation."""
+"""The rows of a prediction, and point predictions, residuals and fitted distributions."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from dlreg._design import Rows
+from dlreg._design.columns import read_column, read_numbers
+from dlreg._design.design import ArrayDesign
+from dlreg._design.group_input import labels_by_name
+from dlreg._design.groups import combine
 from dlreg._design.messages import refuse_rows
-from dlreg._design.options import PREDICTION_OPTIONS
-from dlreg._distribution import moments, quantiles
+from dlreg._design.options import PREDICTION_OPTIONS, take_rows
+from dlreg._design.table import Table
+from dlreg._distribution import moments
 from dlreg._distribution.frozen import Distribution
-from dlreg._exceptions import UnknownKeywordError, unknown_name
-from dlreg._inference.fit import Fit
-from dlreg._inference.prediction.quantities import Target, check_size, target_values
+from dlreg._exceptions import UnknownKeywordError, unknown_name, warn
+from dlreg._inference.fit import Fit, row_weights
+from dlreg._inference.prediction import group_effects
+from dlreg._inference.prediction.mixture import NormalMixture
+from dlreg._inference.prediction.quantities import Target, target_values
 from dlreg._numerics.jets import Array
 from dlreg.families._parameters import Integer
 from dlreg.families._wrappers import Truncated
 
-ROW_KEYWORDS = ("exog_params", *PREDICTION_OPTIONS)
+ROW_KEYWORDS = ("exog_params", *PREDICTION_OPTIONS, "random", "groups")
+# The normal effects that lie beyond this many standard deviations are too rare to matter.
+_RARE_EFFECT = 5.0
 
 
 def rows_for(fit: Fit, exog: Any, options: Mapping[str, Any], own: tuple[str, ...] = ()) -> Rows:
     """Code new rows, or give the fitted ones. `own` lists the caller's other keywords."""
+    check_keywords(options, own)
+    given = {name: value for name, value in options.items() if value is not None}
+    check_takes(fit, given)
+    random, groups = given.pop("random", "predicted"), given.pop("groups", None)
+    group_effects.check_random(fit.design, random)
+    if is_fitted := means_fitted_rows(exog, options):
+        if groups is not None:
+            raise ValueError(
+                "groups labels new rows, so it needs exog. The fitted rows keep theirs."
+            )
+        rows = fit.sample.fitted_rows(**given)
+    else:
+        if needs_groups := random == "predicted":
+            _require_labels(fit, exog, groups)
+        rows = fit.design.code(exog, **given, groups=groups, needs_groups=needs_groups)
+        _check_connected(fit, rows)
+    rows = group_effects.with_random(fit.design, rows, random)
+    # A fitted row can lie past the support only if its weight is zero.
+    if not is_fitted or "truncation" in given:
+        check_support(fit, rows.truncation, rows.index[rows.valid])
+        if fit.structure.family.has_joint_range:
+            _check_joint_range(fit, rows)
+    check_averaging(fit, rows)
+    return rows
+
+
+def check_keywords(options: Mapping[str, Any], own: tuple[str, ...]) -> None:
     for name in options:
         if name not in ROW_KEYWORDS:
             raise UnknownKeywordError(unknown_name("keyword", name, ("exog", *own, *ROW_KEYWORDS)))
-    given = {name: value for name, value in options.items() if value is not None}
-    check_takes(fit, given)
+
+
+def table_of(fit: Fit, exog: Any, options: Mapping[str, Any], rows: Rows) -> Table:
+    """Give the table to which a column name, an array or a Series for these rows refers."""
     if means_fitted_rows(exog, options):
-        rows = fit.sample.fitted_rows(**given)
-        # A fitted row can lie past the support only if its weight is zero.
-        if "truncation" not in given:
-            return rows
+        return fit.sample.table
+    return replace(named_columns(exog), full_index=rows.index, labelled=True)
+
+
+def named_columns(exog: Any) -> Table:
+    """Read the named columns of new rows. An array has none."""
+    if isinstance(exog, pd.Series):
+        exog = exog.to_frame(0 if exog.name is None else exog.name).T
+    elif isinstance(exog, list) and exog and all(isinstance(row, Mapping) for row in exog):
+        exog = pd.DataFrame(exog)
+    try:
+        return Table.read(exog, "exog")
+    except ValueError:
+        return Table(pd.RangeIndex(0), labelled=False)
+
+
+def has_labels(fit: Fit, name: str, exog: Any, groups: Any) -> bool:
+    """Tell whether new rows say which level of a grouping they have."""
+    if variables := fit.design.groupings[name].variables:
+        return all(map(named_columns(exog).has, variables))
+    return groups is not None
+
+
+def _require_labels(fit: Fit, exog: Any, groups: Any) -> None:
+    for term in group_effects.random_terms(fit.design):
+        if not has_labels(fit, term.group, exog, groups):
+            columns = ", ".join(map(repr, fit.design.groupings[term.group].variables))
+            raise ValueError(
+                f"A prediction with each group's own effect needs the level of {term.group!r}, so "
+                f"{f'add the column {columns}' if columns else 'pass groups='}. Or pass "
+                "random='average' for the population of groups, or random='zero' for a typical one."
+            )
+
+
+def group_members(fit: Fit, exog: Any, options: Mapping[str, Any], rows: Rows) -> dict[str, Array]:
+    """Number the valid rows' groups, unseen ones too, for each grouping whose labels are given."""
+    if means_fitted_rows(exog, options):
+        return rows.codes
+    groupings, groups, members = fit.design.groupings, options.get("groups"), {}
+    table = table_of(fit, exog, options, rows)
+    for name in {term.group for term in group_effects.random_terms(fit.design)}:
+        if has_labels(fit, name, exog, groups):
+            if variables := groupings[name].variables:
+                labels = [read_column(table.column(v, name), f"Column {v!r}") for v in variables]
+            else:
+                from_arrays = [key for key, grouping in groupings.items() if not grouping.variables]
+                labels = [labels_by_name(groups, from_arrays, table)[name]]
+            codes = combine(labels)[0][rows.valid]
+            # A row without a label shares its effect with no other.
+            members[name] = np.where(codes < 0, -1 - np.arange(len(codes)), codes)
+    return members
+
+
+def _check_connected(fit: Fit, rows: Rows) -> None:
+    """Refuse a row whose absorbed levels no chain of fitted rows links."""
+    terms = [term for term in fit.design.grouped_terms if not term.is_random]
+    if len(terms) > 1 and fit.estimate.effects is not None:
+        components = fit.estimate.effects.components
+        sets = np.array([c[rows.codes[t.group]] for t, c in zip(terms, components, strict=True)])
+        refuse_rows(
+            (sets != sets[0]).any(axis=0),
+            rows.index[rows.valid],
+            "The absorbed levels lie in parts of the panel that no fitted rows connect",
+            "The sum of their effects is not identified, so predict other combinations.",
+        )
+
+
+def check_averaging(fit: Fit, rows: Rows) -> None:
+    """Refuse an average over groups if their normal effects leave the range of a link."""
+    if fit.structure.has_walls and fit.design.grouped_terms:
+        law = fit.law(rows)
+        for name, sd in law.sds.items() if isinstance(law, NormalMixture) else ():
+            link, eta = fit.structure.links[name], fit.predictors(rows)[name]
+            far = eta + np.array([[-_RARE_EFFECT], [_RARE_EFFECT]]) * sd
+            if link.has_range and np.isnan(link.to_working(far)).any():
+                raise ValueError(
+                    f"Under the {link.name} link some groups' normal effects would carry {name} "
+                    "out of its range, so there is no average over groups. Use random='zero', or "
+                    "fit with the default link."
+                )
+
+
+def some_rows(rows: Rows, positions: Array) -> Rows:
+    """Keep the rows at these positions among the valid ones, and nothing else."""
+    index = rows.index[np.flatnonzero(rows.valid)[positions]]
+    options = {n: getattr(rows, n) for n in PREDICTION_OPTIONS if getattr(rows, n) is not None}
+    matrices, codes = take_rows(rows.matrices, positions), take_rows(rows.codes, positions)
+    valid = np.ones(len(index), dtype=bool)
+    return Rows(index, valid, matrices, codes=codes, **take_rows(options, positions))
+
+
+def only_rows(rows: Rows, valid: Array) -> Rows:
+    """Void the valid rows that are not flagged."""
+    if (valid == rows.valid).all():
+        return rows
+    kept = some_rows(rows, np.flatnonzero(valid[rows.valid]))
+    return replace(kept, index=rows.index, valid=valid)
+
+
+def with_counts(rows: Rows, table: Table, y_per_row: Any) -> tuple[Rows, Array | None]:
+    """Read a count for each row, and give those of the valid rows. A missing one voids its row."""
+    if y_per_row is None:
+        return rows, None
+    counts = read_numbers(table.align(y_per_row, "y_per_row"), "y_per_row", rows.index)
+    valid = rows.valid & ~np.isnan(counts)
+    return only_rows(rows, valid), counts[valid]
+
+
+def own_copy(fit: Fit, rows: Rows) -> Rows:
+    """Copy what the caller could edit of rows that are kept for later."""
+    options = {n: x.copy() for n in PREDICTION_OPTIONS if (x := getattr(rows, n)) is not None}
+    matrices = rows.matrices
+    if isinstance(fit.design, ArrayDesign):
+        matrices = {n: m.copy("K") if m.strides[0] else m for n, m in matrices.items()}
+    return replace(rows, matrices=matrices, frame=None, **options)
+
+
+def row_shares(fit: Fit, rows: Rows, table: Table, weights: Any) -> Array:
+    """Give each valid row's share of an average. The fitted rows' default is their own weights."""
+    if weights is not None:
+        weights = np.asarray(table.align(weights, "agg_weights"), dtype=float)
+    elif fit.data is not None and table is fit.sample.table:
+        weights = row_weights(fit.sample)
     else:
-        rows = fit.design.code(exog, **given)
-    check_support(fit, rows.truncation, rows.index[rows.valid])
-    if fit.structure.family.has_joint_range:
-        _check_joint_range(fit, rows)
-    return rows
+        weights = np.ones(len(rows.valid))
+        if fit.design.has_sampling_weights and len(weights) > 1:
+            warn(
+                "The model has sampling weights, but new rows are averaged with equal weights. "
+                "Pass theirs as agg_weights, or agg_weights=1 if equal ones are meant."
+            )
+    weights = weights[rows.valid]
+    if not len(weights):
+        raise ValueError("No row is complete, so there is nothing to average.")
+    if not ((weights >= 0).all() and 0 < weights.sum() < np.inf):
+        raise ValueError("agg_weights must be finite, not negative, and not all zero.")
+    return weights / weights.sum()
 
 
 def _check_joint_range(fit: Fit, rows: Rows) -> None:
@@ -88,9 +253,24 @@ def placed(values: Array, rows: Rows) -> Array:
 def predict(fit: Fit, rows: Rows, target: Target) -> pd.Series | pd.DataFrame:
     """Label a target's values with the rows' index."""
     values = placed(target_values(fit, rows, target), rows)
+    report_infinite_average(fit, rows, target, values)
     if target.columns is None:
         return pd.Series(values[0], rows.index)
     return pd.DataFrame(values.T, rows.index, target.columns, copy=False)
+
+
+def report_infinite_average(fit: Fit, rows: Rows, target: Target, values: Array) -> None:
+    """Say why a moment is infinite, if that is due to the average over groups alone."""
+    is_moment = target.which in ("mean", "mean-main", "var")
+    if is_moment and fit.design.grouped_terms and np.isinf(values).any():
+        law = fit.law(rows, base=target.which == "mean-main")
+        order = 2 if target.which == "var" else 1
+        if isinstance(law, NormalMixture) and np.all(law.given({}).tail_index() > order):
+            warn(
+                f"The {'mean' if order == 1 else 'variance'} over the population of groups is "
+                "infinite, because the random effects give a few groups an extremely heavy tail. "
+                "Use which='restricted-mean', a quantile, or random='zero'."
+            )
 
 
 def distribution(fit: Fit, rows: Rows) -> Distribution:
@@ -99,17 +279,6 @@ def distribution(fit: Fit, rows: Rows) -> Distribution:
     if not rows.valid.all():
         law = law.map(lambda x: placed(x, rows) if np.ndim(x) else x)
     return Distribution(law, f"of a {fit.name} fit")
-
-
-def simulate(fit: Fit, rows: Rows, nsim: Any, rng: Any) -> pd.DataFrame:
-    """Draw `nsim` counts for each row."""
-    if isinstance(nsim, bool) or not isinstance(nsim, int | np.integer) or nsim < 1:
-        raise ValueError(f"nsim must be a whole number, at least 1, not {nsim!r}.")
-    check_size(rows, int(nsim), "Lower nsim")
-    if not isinstance(rng, np.random.RandomState):
-        rng = np.random.default_rng(rng)
-    draws = quantiles.sample(fit.law(rows), (nsim, int(rows.valid.sum())), rng)
-    return pd.DataFrame(placed(draws, rows).T, rows.index, copy=False)
 
 
 def fitted_means(fit: Fit) -> Array:

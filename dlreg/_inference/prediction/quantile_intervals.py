@@ -8,7 +8,7 @@ band of the cdf crosses q.
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -19,7 +19,7 @@ from dlreg._distribution.probabilities import HUGE_COUNT, log_mass
 from dlreg._inference.fit import Fit
 from dlreg._inference.prediction import delta
 from dlreg._inference.prediction.quantities import latent_quantile
-from dlreg._numerics.jets import Array, value_of
+from dlreg._numerics.jets import Array, Number, value_of, where
 from dlreg.families._law import Law
 
 # A time so early that only the extra zeros lie below it.
@@ -28,10 +28,10 @@ _JUST_AFTER_ZERO = 1e-300
 _HALVINGS = 30
 
 
-def quantile_errors(
+def linearised(
     fit: Fit, rows: Rows, law: Law, q: Array, value: Array, *, whole: bool
-) -> tuple[Array, Callable[[float], Array]]:
-    """Give the errors of quantiles, by q and row, and a function that gives their intervals."""
+) -> tuple[Number, Callable[[Array, float], Array]]:
+    """Give a jet with the errors of quantiles, by q and row, and what gives their intervals."""
     at_end = (q == 0) | (q == 1)
     if law.has_lifetime:
         time = latent_quantile(law, q) + np.zeros_like(value)
@@ -41,15 +41,9 @@ def quantile_errors(
         # The count's cdf, joined by straight lines, stands in for a lifetime's.
         time = value + (q - np.exp(law.log_cdf(value))) * np.exp(-log_mass(law, value))
         by_band = np.ones_like(value, dtype=bool)
-    se = delta.standard_errors(fit, fit.gradient(time, rows))
-    se = np.where(at_end | (value_of(time) == 0), 0.0, se)
-    if fit.structure.integer is not None:
-        se = np.where(q == 1, np.nan, se)
+    time = where(at_end | (value_of(time) == 0), value_of(time), time)
     by_band = by_band & ~at_end & np.isfinite(value)
-    if by_band.any():
-        # The band is drawn later, and an array model's rows are the caller's to edit.
-        rows = replace(rows, matrices={name: m.copy() for name, m in rows.matrices.items()})
-    return se, _Intervals(fit, rows, q, value, value_of(time), se, by_band, whole)
+    return time, _Intervals(fit, rows, q, value, value_of(time), by_band, whole)
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,29 +53,31 @@ class _Intervals:
     q: Array
     value: Array
     time: Array
-    se: Array
     by_band: Array
     whole: bool
 
-    def __call__(self, z: float) -> Array:
+    def __call__(self, se: Array, z: float) -> Array:
         law, value = self.fit.law(self.rows, 1), self.value
         least, greatest = law.support()
         time = np.clip(self.time, least, greatest + 1)
-        ends = delta.ends_in_range(time, self.se, least, greatest + 1, greatest + 1 - time, z)
+        ends = delta.ends_in_range(time, se, least, greatest + 1, greatest + 1 - time, z)
         if self.whole:
             ends = np.clip(np.ceil(ends) - 1, least, greatest)
-        ends = np.where(self.se == 0, value, ends)
-        if self.by_band.any():
+        ends = np.where(se == 0, value, ends)
+        if (self.by_band & ~np.isnan(se)).any():
             ends = np.where(self.by_band, self._from_band(law, z), ends)
         return delta.around(value, ends)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "fit": delta.detached(self.fit)}
 
     def _from_band(self, law: Law, z: float) -> Array:
         least, greatest = law.support()
         count = np.where(self.by_band, np.minimum(np.floor(self.value), greatest), least)
         low = np.where(self.by_band, least, count) - 1
         high = np.where(self.by_band, greatest, count)
-        lower = _first_count(partial(self._band_reaches, law, z), low, count, upward=False)
-        upper = _first_count(partial(self._band_reaches, law, -z), count - 1, high, upward=True)
+        lower = first_count(partial(self._band_reaches, law, z), low, count, upward=False)
+        upper = first_count(partial(self._band_reaches, law, -z), count - 1, high, upward=True)
         if not self.whole:
             lower, upper = self._crossing(law, z, lower), self._crossing(law, -z, upper)
         return np.stack([lower, upper])
@@ -96,12 +92,13 @@ class _Intervals:
     def _band_reaches(self, law: Law, z: float, time: Any) -> Array:
         """Tell where P(Y < time), moved by z errors on the scale of its interval, is at least q."""
         log_hazard = np.log(-law.log_survival(time + np.zeros_like(self.value)))
-        se = delta.standard_errors(self.fit, self.fit.gradient(log_hazard, self.rows))
+        gradient = delta.gradient(self.fit, log_hazard, self.rows)
+        se = delta.standard_errors(self.fit, gradient).reshape(self.value.shape)
         moved = value_of(log_hazard) + np.where(np.isfinite(value_of(log_hazard)), z * se, 0.0)
         return moved >= np.log(-np.log1p(-self.q))
 
 
-def _first_count(
+def first_count(
     reaches: Callable[[Array], Array], low: Array, high: Array, *, upward: bool
 ) -> Array:
     """Give the least k in (low, high] with ``reaches(k + 1)``.

@@ -13,7 +13,7 @@ from dlreg._distribution import stress as exact
 from dlreg._distribution.frozen import Distribution, law_of
 from dlreg._inference.fit import Fit
 from dlreg._inference.prediction import delta
-from dlreg._inference.prediction.points import ROW_KEYWORDS, rows_for
+from dlreg._inference.prediction.points import ROW_KEYWORDS, rows_for, some_rows
 from dlreg._numerics.jets import Array, Jet, Number, value_of
 from dlreg.families._law import Law
 
@@ -102,7 +102,7 @@ def stress_strength(
     """
     with np.errstate(all="ignore"):
         weak = _side(stress, stress_at, "stress", 0)
-        first = 0 if weak.fit is None else len(weak.fit.slices)
+        first = 0 if weak.fit is None else weak.fit.input_count
         strong = _side(strength, strength_at, "strength", first)
         if weak.fit is None and strong.fit is None:
             probability = exact.stress_strength(stress, strength, strict=strict)
@@ -139,8 +139,8 @@ def _given_row(fit: Fit, at: Any, name: str) -> Rows:
 def _common_row(fit: Fit, name: str) -> Rows:
     """Give the row that all fitted rows equal."""
     refusal = ValueError(
-        f"The {name} fit has covariates or row options, so its rows have different distributions. "
-        f"Choose one with {name}_at=, such as {name}_at={{'x': 1.0}}."
+        f"The {name} fit has covariates, groups or row options, so its rows have different "
+        f"distributions. Choose one with {name}_at=, such as {name}_at={{'x': 1.0}}."
     )
     if fit.data is None:
         try:
@@ -148,11 +148,10 @@ def _common_row(fit: Fit, name: str) -> Rows:
         except ValueError as error:
             raise refusal from error
     rows = fit.sample.fitted_rows()
-    options = {n: getattr(rows, n) for n in PREDICTION_OPTIONS if getattr(rows, n) is not None}
-    if any((x != x[:1]).any() for x in (*rows.matrices.values(), *options.values())):
+    options = [getattr(rows, n) for n in PREDICTION_OPTIONS if getattr(rows, n) is not None]
+    if any((x != x[:1]).any() for x in (*rows.matrices.values(), *rows.codes.values(), *options)):
         raise refusal
-    matrices = {parameter: matrix[:1] for parameter, matrix in rows.matrices.items()}
-    return Rows(rows.index[:1], rows.valid[:1], matrices, **{n: x[:1] for n, x in options.items()})
+    return some_rows(rows, np.zeros(1, dtype=int))
 
 
 def _renumbered(x: Number, shift: int) -> Number:
@@ -173,10 +172,10 @@ def _estimated(weak: _Side, strong: _Side, strict: bool) -> StressStrength:
     fits, gradients = [], []
     for _, fit, rows, first in (weak, strong):
         if fit is not None and rows is not None:
-            gradient = fit.gradient(_renumbered(jet, -first), rows).reshape(1, -1)
-            gradients.append(gradient * np.nan if fit.is_separated(rows).any() else gradient)
+            gradient = delta.gradient(fit, _renumbered(jet, -first), rows)
+            gradients.append(gradient.times(np.nan if fit.is_separated(rows).any() else 1.0))
             fits.append(fit)
     if len(fits) == 2 and fits[0].estimate is fits[1].estimate:
-        fits, gradients = fits[:1], [gradients[0] + gradients[1]]
+        fits, gradients = fits[:1], [gradients[0].plus(gradients[1])]
     errors = [delta.standard_errors(*pair)[0] for pair in zip(fits, gradients, strict=True)]
     return StressStrength(estimate, float(np.hypot.reduce(errors)), failure, fits)

@@ -9,6 +9,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import Any
 
+from dlreg._inference.covariance.squares import Squares
 from dlreg._inference.fit import Covariance
 from dlreg._likelihood.effects import GroupEffects
 from dlreg._likelihood.estimate import Estimate
@@ -103,6 +104,17 @@ ESTIMATE = Record(
     },
     {"effects": EFFECTS},
 )
+SQUARES = Record(
+    Squares,
+    {
+        "cells": "cells",
+        "weights": "weights",
+        "multiple": "multiple",
+        "ends": "ends",
+        "copies": "copies",
+        "lag_weights": "lag_weights",
+    },
+)
 COVARIANCE = Record(
     Covariance,
     {
@@ -111,7 +123,9 @@ COVARIANCE = Record(
         "details": "details",
         "use_t": "use_t",
         "df": "df",
+        "squares": "squares",
     },
+    {"squares": SQUARES},
 )
 # What results compute from the rows and keep without them: the attribute behind each stored name.
 KEPT = {"llnull": "llnull", "nests_null": "_nests_null", "mean_row": "_mean_row"}

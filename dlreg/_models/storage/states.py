@@ -237,7 +237,7 @@ def _attach_without_data(twin: Any, model: Any) -> None:
 
 def without_data(results: Any) -> Any:
     """Give new results that hold no rows. The model may serve other results, so it stays whole."""
-    model, fit = _model_without_data(results.model), replace(results._fit, data=None)
+    model, fit = _model_without_data(results.model), results._fit.without_data()
     bare = model._results_of(fit, results.mle_settings["optimizer"])._results
     vars(bare).update({name: getattr(results, name) for name in KEPT.values()})
     return bare
