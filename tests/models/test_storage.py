@@ -290,7 +290,7 @@ def test_format_1_keeps_the_types_of_columns():
 def test_no_damaged_file_loads():
     content = saved(dlreg.Geometric([0, 1, 3]).fit(), remove_data=True)
     assert content.count(pickle.STOP) == 1
-    start, end = content.index(b"\x80\x04"), len(content) - 3
+    start, end = content.index(b"\x80\x04"), len(content) - 4
     for position, byte in enumerate(content):
         is_state = start <= position < end
         for bit in [position % 8] if is_state else range(8):

@@ -60,4 +60,5 @@ def as_pickle(version: int, packed: bytes) -> list[bytes]:
     """
     call = pickle.GLOBAL + b"dlreg\nrestore\n" + pickle.BININT1 + bytes([version])
     length = pickle.BINBYTES8 + struct.pack("<Q", len(packed))
-    return [call + length, packed, pickle.TUPLE2 + pickle.REDUCE + pickle.STOP]
+    # MEMOIZE puts STOP three bytes past the end, where no flipped bit of the length can land.
+    return [call + length, packed, pickle.MEMOIZE + pickle.TUPLE2 + pickle.REDUCE + pickle.STOP]
