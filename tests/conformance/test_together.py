@@ -135,6 +135,7 @@ def test_cluster_errors_are_the_sandwich_and_reach_the_predictions(name):
     assert_allclose(frame["se"][has_error], expected[has_error], rtol=1e-3, atol=1e-10)
 
 
+@pytest.mark.filterwarnings("ignore:Under this censoring", "ignore:Some coefficients run away")
 @with_covariates
 def test_margins_are_slopes_of_the_mean(name):
     result, data = fitted(name)

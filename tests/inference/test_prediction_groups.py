@@ -3,6 +3,7 @@
 import functools
 import pickle
 import warnings
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -60,7 +61,7 @@ def normal_mean(function, at=0.0):
     breaks = np.unique(np.r_[-12, 12, np.clip(at + np.array([-0.2, -0.02, 0.02, 0.2]), -12, 12)])
     parts = (
         integrate.quad(lambda u: function(u) * np.exp(-u * u / 2), a, b, epsabs=0, epsrel=1e-10)[0]
-        for a, b in zip(breaks, breaks[1:], strict=False)
+        for a, b in pairwise(breaks)
     )
     return sum(parts) / np.sqrt(2 * np.pi)
 
@@ -87,7 +88,7 @@ def test_the_three_predictions_of_a_poisson_mean():
     assert_allclose(results.predict(bare, random="average"), mean, rtol=1e-10)
     found = results.predict(bare, "var", random="average")
     assert_allclose(found, mean + mean**2 * np.expm1(variance), rtol=1e-10)
-    with pytest.raises(ValueError, match="add the column 'g'.*random='average'"):
+    with pytest.raises(ValueError, match=r"add the column 'g'.*random='average'"):
         results.predict(bare)
 
 

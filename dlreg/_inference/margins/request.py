@@ -170,10 +170,12 @@ def _report(fit: Fit, root: Scenario, request: Request, lines: list[tuple[Effect
             "parameters. Use at='mean', or fit a family such as DW or DG."
         )
     elif unsettled := dict.fromkeys(effect.label for effect, found in lines if found.unsettled):
+        is_default = (request.at, request.method) == ("overall", "dydx")
+        other = "which='restricted-mean'" if is_default else "at='overall' with method='dydx'"
         warn(
-            f"Under separation some of the rows at={request.at!r} are not estimated, so the "
-            f"effects of {', '.join(list(unsettled)[:8])} depend on where the search stopped. Use "
-            "at='overall' with method='dydx', or fit without the separated rows."
+            f"Some coefficients run away, so the effects of {', '.join(list(unsettled)[:8])} "
+            f"depend on where the search stopped. Try {other}, or follow the advice of the "
+            "summary."
         )
     elif undefined:
         cause = "zero, and so has no logarithm," if request.method.startswith("ey") else "undefined"
