@@ -15,6 +15,7 @@ from dlreg._design import ROW_OPTIONS, Sample, capture_environment, sample_from_
 from dlreg._exceptions import UnknownKeywordError, unknown_name
 from dlreg._inference import validity
 from dlreg._inference.comparison import ranking
+from dlreg._inference.comparison.details import with_details
 from dlreg._inference.comparison.restrictions import failure, try_search
 from dlreg._inference.covariance import kinds
 from dlreg._inference.resampling import replicates
@@ -45,6 +46,7 @@ def fit_families(
     data: Any,
     families: Iterable[Any] | None = None,
     *,
+    details: bool = False,
     n_jobs: int | None = None,
     progress: bool | None = None,
     **options: Any,
@@ -61,6 +63,10 @@ def fit_families(
     data : DataFrame or dict
     families : list, optional
         Model classes, your own among them, or the names of dlreg's. The default is all of dlreg's.
+    details : bool, default False
+        Add what a paper prints: ``estimates``, the natural parameters with their standard errors
+        as text, at the mean covariates, and ``ks``, ``chi2``, ``chi2_df`` and ``chi2_pvalue`` from
+        ``gof(nrep=0)``. That p-value is NaN where no chi-square law holds, as with covariates.
     n_jobs : int, optional
         The number of joblib workers.
     progress : bool, optional
@@ -87,7 +93,8 @@ def fit_families(
     >>> best = table["result"].iloc[0]
     """
     for name in options.keys() - _DEFAULTS.keys():
-        raise UnknownKeywordError(unknown_name("keyword", name, ["n_jobs", "progress", *_DEFAULTS]))
+        valid = ["details", "n_jobs", "progress", *_DEFAULTS]
+        raise UnknownKeywordError(unknown_name("keyword", name, valid))
     options = {**_DEFAULTS, **options}
     options["eval_env"] = capture_environment(options["eval_env"], 0)
     classes = _classes(families)
@@ -115,7 +122,8 @@ def fit_families(
     column = np.empty(len(table), dtype=object)
     for row, name in enumerate(table.index):
         column[row] = results.get(name)
-    return table.assign(result=column)
+    table = table.assign(result=column)
+    return with_details(table) if details else table
 
 
 def _classes(families: Any) -> dict[str, type[DiscreteLifetimeModel]]:

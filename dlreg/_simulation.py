@@ -31,6 +31,7 @@ from dlreg.families._family import Family
 _ESTIMATORS = {"mle": search, "moments": match_moments}
 _AT_A_COUNT = ("reliability", "hazard", "alternative_hazard")
 _ORDINARY, _FAILED, _LIMIT = range(3)
+_OUTCOMES = np.array(["ordinary", "failed", "limit"])
 _CHUNK = 20
 _UNSOLVED = {"mle": "the search did not converge.", "moments": "the equations had no solution."}
 
@@ -49,7 +50,8 @@ def monte_carlo(
     rng: Any = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
-) -> pd.DataFrame:
+    return_replicates: bool = False,
+) -> Any:
     """Study an estimator on samples from a family, without covariates.
 
     Parameters
@@ -83,19 +85,27 @@ def monte_carlo(
         ``joblib.parallel_config``.
     progress : bool, optional
         Show a bar. The default is to do so on a terminal or in a notebook.
+    return_replicates : bool, default False
+        Return the pair (table, replicates).
 
     Returns
     -------
-    DataFrame
+    table : DataFrame
         Indexed by ``nobs`` and ``parameter``, on the natural scale.
 
         - ``true`` is the value simulated from. DAW's two factors are put in the order that its
           fits give them, with alpha <= alpha2, unless a parameter is fixed.
         - ``mean``, ``bias``, ``mse``, ``variance`` (mse - bias^2), ``rel_bias`` (abs(bias / true))
           and ``rel_rmse`` (sqrt(mse) / abs(true)) are over the ``n_used`` ordinary fits.
+        - So are ``median``, ``median_bias`` and ``median_abs_error``, which a few huge estimates
+          do not move. Quote them for a shape that lies on a ridge of the likelihood.
         - The means ``se``, ``ci_lower``, ``ci_upper`` and ``width``, and the share ``coverage``,
           are over the ``n_intervals`` of those that have an interval. An integer `a` has none.
         - ``failed`` and ``limit`` are the shares of all `nrep` samples that are left out.
+    replicates : DataFrame
+        Only on request. It has ``estimate``, ``se``, ``ci_lower``, ``ci_upper`` and ``outcome`` by
+        ``nobs``, ``replicate`` and ``parameter``. The outcome is ``"ordinary"``, or else
+        ``"limit"`` or ``"failed"``, and then the numbers are NaN.
 
     Warns
     -----
@@ -139,7 +149,15 @@ def monte_carlo(
         )
     with np.errstate(all="ignore"):
         tables = [_summary(study.truth, *pair) for pair in zip(values, outcomes, strict=True)]
-    return pd.concat(tables, keys=sizes, names=["nobs", "parameter"])
+    table = pd.concat(tables, keys=sizes, names=["nobs", "parameter"])
+    if not return_replicates:
+        return table
+    index = pd.MultiIndex.from_product(
+        [sizes, range(len(outcomes[0])), list(study.truth)],
+        names=["nobs", "replicate", "parameter"],
+    )
+    draws = pd.DataFrame(parts[0].reshape(len(index), -1), index, natural.COLUMNS)
+    return table, draws.assign(outcome=_OUTCOMES[parts[1]].repeat(len(study.truth)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -300,6 +318,9 @@ def _summary(truth: Mapping[str, float], values: Array, outcomes: Array) -> pd.D
     def mean(x: Array, over: Array) -> Array:
         return np.where(over, x, 0.0).sum(axis=0) / over.sum(axis=0)
 
+    def median(x: Array) -> Array:
+        return pd.DataFrame(x).median().to_numpy()
+
     centre, mse = mean(estimate, is_used), mean((estimate - true) ** 2, is_used)
     columns = {
         "true": true,
@@ -318,5 +339,8 @@ def _summary(truth: Mapping[str, float], values: Array, outcomes: Array) -> pd.D
         "limit": np.mean(outcomes == _LIMIT),
         "n_used": is_used.sum(axis=0),
         "n_intervals": has_interval.sum(axis=0),
+        "median": median(estimate),
+        "median_bias": median(estimate) - true,
+        "median_abs_error": median(np.abs(estimate - true)),
     }
     return pd.DataFrame(columns, index=list(truth))

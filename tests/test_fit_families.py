@@ -98,3 +98,27 @@ def test_the_work_survives_the_trip_to_a_worker(monkeypatch):
 def test_bad_input_is_refused(options, message):
     with pytest.raises(ValueError, match=message):
         dlreg.fit_families("y ~ x", DATA, **options)
+
+
+def test_details_are_those_of_each_fit():
+    mites = dlreg.datasets.load("red_mites")
+    plain = dlreg.fit_families("mites ~ 1", mites, ["DW", "Poisson", "DU"])
+    table = dlreg.fit_families("mites ~ 1", mites, ["DW", "Poisson", "DU"], details=True)
+    pd.testing.assert_frame_equal(table[plain.columns[:-1]], plain.iloc[:, :-1], check_dtype=False)
+    mean = mites["mites"].mean()
+    assert table.loc["Poisson", "estimates"] == f"mu = {mean:.3f} ({np.sqrt(mean / 150):.4f})"
+    assert table.loc["DU", "estimates"] == f"a = {mites['mites'].max() + 1}"
+    for name in ("ks", "chi2", "chi2_df", "chi2_pvalue"):
+        assert table[name].tolist() == [getattr(x.gof(nrep=0), name) for x in table["result"]]
+    assert not set("".join(table["estimates"])) & set("_%&#$^{}\\")
+
+
+def test_details_keep_the_digits_of_a_long_life_and_say_what_they_lack():
+    data = DATA.assign(y=1000 * DATA.y + 3000, w=1.0 + DATA.firm)
+    options = {"fixed": {"alpha": 2}, "prob_weights": "w", "details": True}
+    table = dlreg.fit_families("y ~ x", data, ["DW", "DU"], **options)
+    p, alpha = table.loc["DW", "estimates"].split(", ")
+    expected = table.loc["DW", "result"].natural_params().loc["p"]
+    assert abs(float(p.split()[2]) - expected["estimate"]) < 0.1 * expected["se"] < 1e-8
+    assert alpha == "alpha = 2 (fixed)" and table.loc["DU", "estimates"] == ""
+    assert table["ks"].isna().all() and "prob_weights" in table.loc["DW", "note"]

@@ -164,3 +164,16 @@ def test_bad_settings(change, message):
     study = {"family": dlreg.DW, "params": {"p": 0.8, "alpha": 1}, "nobs": 20, "nrep": 2}
     with pytest.raises(ValueError, match=message):
         dlreg.monte_carlo(**study | change)
+
+
+def test_the_table_summarises_the_replicates():
+    true = {"mu": 2.0, "alpha": 0.2}
+    table, draws = dlreg.monte_carlo(dlreg.NB, true, [15, 12], 12, rng=1, return_replicates=True)
+    assert len(draws) == 2 * 12 * 2 and set(draws["outcome"]) == {"ordinary", "limit"}
+    for (n, name), line in table.iterrows():
+        own = draws.xs((n, name), level=["nobs", "parameter"])
+        used = own["estimate"][own["outcome"] == "ordinary"].to_numpy()
+        assert line["limit"] == np.mean(own["outcome"] == "limit")
+        assert line["mean"] == pytest.approx(used.mean())
+        assert line["median"] == np.median(used) == pytest.approx(true[name] + line["median_bias"])
+        assert line["median_abs_error"] == np.median(np.abs(used - true[name]))
