@@ -2,6 +2,7 @@
 
 import functools
 import pickle
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -135,7 +136,6 @@ def test_cluster_errors_are_the_sandwich_and_reach_the_predictions(name):
     assert_allclose(frame["se"][has_error], expected[has_error], rtol=1e-3, atol=1e-10)
 
 
-@pytest.mark.filterwarnings("ignore:Under this censoring", "ignore:Some coefficients run away")
 @with_covariates
 def test_margins_are_slopes_of_the_mean(name):
     result, data = fitted(name)
@@ -145,7 +145,9 @@ def test_margins_are_slopes_of_the_mean(name):
         with pytest.warns(UserWarning, match="mean is infinite"):
             assert np.isnan(result.get_margeff().margeff).all()
         return
-    effects = result.get_margeff().summary_frame()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Under this censoring|Some coefficients run away")
+        effects = result.get_margeff().summary_frame()
     slope = np.average((means[1] - means[0]) / 2e-5, weights=used.n)
     assert_allclose(effects.loc["x"].iloc[0], slope, rtol=1e-4)
     assert list(effects.index) == ["x", "w"]
