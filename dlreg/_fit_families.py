@@ -20,16 +20,17 @@ from dlreg._inference.comparison.restrictions import failure, try_search
 from dlreg._inference.covariance import kinds
 from dlreg._inference.resampling import replicates
 from dlreg._likelihood.estimate import Estimate
-from dlreg._likelihood.parts import ZERO_PARTS, parts_for
+from dlreg._likelihood.parts import parts_for
 from dlreg._likelihood.problem import Problem
 from dlreg._likelihood.structure import parameters_of
 from dlreg._models import grouped_options
 from dlreg._models.base import DiscreteLifetimeModel
 from dlreg._models.catalogue import CATALOGUE
+from dlreg._models.cautions import cautions
 from dlreg._models.options import by_parameter, make_structure, other_designs
 
 _BY_PARAMETER = ("formulas", "links", "fixed")
-_MODEL_KEYWORDS = ("zero", *ROW_OPTIONS, "absorb", "missing", "eval_env")
+_MODEL_KEYWORDS = ("zero", "cure", *ROW_OPTIONS, "absorb", "missing", "eval_env")
 _COVARIANCE_KEYWORDS = ("cov_type", "cov_kwds", "use_t")
 _DEFAULTS: dict[str, Any] = {
     **dict.fromkeys(("subset", *_BY_PARAMETER, *_MODEL_KEYWORDS, *_COVARIANCE_KEYWORDS, "n_quad")),
@@ -163,7 +164,7 @@ def _finished(family: _Prepared, outcome: Estimate | str) -> tuple[ranking.Entry
     """Give a family's line in the table, and its results."""
     if isinstance(outcome, str):
         return outcome, None
-    remarks = [*family.remarks, *grouped_options.cautions(family.problem, outcome)]
+    remarks = [*family.remarks, *cautions(family.problem, outcome)]
     try:
         with _remarking(remarks):
             result = family.model._results_from(outcome, family.request)
@@ -182,11 +183,9 @@ class _Builder:
         classes: Iterable[type[DiscreteLifetimeModel]],
         options: dict[str, Any],
     ) -> None:
-        zero = options["zero"]
-        if zero is not None and not (isinstance(zero, str) and zero in ZERO_PARTS):
-            raise ValueError(unknown_name("zero part", zero, ZERO_PARTS))
+        self._parts = parts_for(options["zero"], options["cure"])
         known = {
-            p.name: p for c in classes for p in parameters_of(c._declared_family(), parts_for(zero))
+            p.name: p for c in classes for p in parameters_of(c._declared_family(), self._parts)
         }
         self._given = {key: by_parameter(options[key], key, known) for key in _BY_PARAMETER}
         self._formula, self._data, self._options = formula, data, options
@@ -198,12 +197,14 @@ class _Builder:
     def prepare(self, cls: type[DiscreteLifetimeModel]) -> _Prepared:
         """Build a family's model, and check the options of its fit."""
         options = self._options
-        names = {p.name for p in parameters_of(cls.family, parts_for(options["zero"]))}
+        names = {p.name for p in parameters_of(cls.family, self._parts)}
         own = {
             key: {name: value for name, value in given.items() if name in names}
             for key, given in self._given.items()
         }
-        structure = make_structure(cls.family, own["links"], own["fixed"], options["zero"])
+        structure = make_structure(
+            cls.family, own["links"], own["fixed"], options["zero"], options["cure"]
+        )
         other_designs(structure, own["formulas"], "formulas", None)
         sample, subset = self._sample(own["formulas"])
         remarks: list[str] = []

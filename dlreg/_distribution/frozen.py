@@ -252,6 +252,7 @@ class Distribution:
         """
         lower = 0.0 if lb is None else as_numbers(lb, "lb")
         upper = np.inf if ub is None else as_numbers(ub, "ub")
+        moments.refuse_cured(self._law, upper)
         return expectation(func, self._law, lower, upper, conditional)[()]
 
     def order_statistic(self, i: Any, n: Any) -> Distribution:

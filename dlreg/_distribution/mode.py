@@ -25,7 +25,9 @@ _MIDWAY = 1e-3
 
 def mode(law: Law) -> Array:
     """Give the least count with the largest mass, as a float."""
-    return blockwise(_mode, law, 0.0, block=256)
+    best = blockwise(_mode, law, 0.0, block=256)
+    never = law.log_never()
+    return np.where(never > log_mass(law, best), np.inf, best) if np.any(never > -np.inf) else best
 
 
 def _mode(law: Law, zeros: Array) -> Array:

@@ -29,6 +29,8 @@ def mean(law: Law) -> Result:
         return own
     if (closed := _closed_log_mean(law)) is not None:
         return _shaped(np.exp(closed), law)
+    if np.all(value_of(law.log_never()) > -np.inf):
+        return _shaped(np.inf, law)
     if isinstance(law, Inflated | Hurdle):
         # Without the zero part's own predictor, the rows are more likely to differ in just one.
         log_share, part = law.counted_part()
@@ -162,6 +164,15 @@ def _weighted(log_tail: Number, order: Any, high: Any, low: Any) -> Number:
     return np.exp(log_tail + (order * np.log(j) + np.log(-np.expm1(order * np.log1p(-1 / j)))))
 
 
+def refuse_cured(law: Law, upper: Any) -> None:
+    """Refuse a sum up to `upper` that would have to include the mass at infinity."""
+    if np.any((value_of(law.plain().log_never()) > -np.inf) & (upper == np.inf)):
+        raise ValueError(
+            "Under a cure fraction a share of the counts is infinite, so a sum over all counts is "
+            "not defined. Use expect() with a finite ub, or predict 'restricted-mean'."
+        )
+
+
 def mass_sum(
     term: Callable[..., Number],
     law: Law,
@@ -183,6 +194,7 @@ def mass_sum(
         log_f = log_mass(law, y)
         return where(log_f == -np.inf, 0.0, term(y, log_f, *operands))
 
+    refuse_cured(law, np.where(skip, 0.0, upper))
     least, greatest = law.support()
     lower, upper = np.maximum(np.ceil(lower), least), np.minimum(np.floor(upper), greatest)
     centre = np.maximum(np.minimum(ppf(law.plain(), 0.5), upper), lower)

@@ -5,12 +5,18 @@ from __future__ import annotations
 from collections.abc import Mapping, Sized
 from typing import Any
 
+import numpy as np
+
 from dlreg._likelihood.estimate import Estimate
+from dlreg._likelihood.parts import CURE
 from dlreg._likelihood.structure import Structure
-from dlreg._numerics.jets import Array, Number
+from dlreg._numerics.jets import Array, Number, value_of, where
 from dlreg.families._family import Values
 from dlreg.families._law import Law
 from dlreg.families._wrappers import PowerTailed
+
+# At a limit, log odds of a cure below this stand for none, so that moments are the limit's own.
+_NO_CURE = -14.0
 
 
 def coefficient_slices(structure: Structure, labels: Mapping[str, Sized]) -> dict[str, slice]:
@@ -32,10 +38,10 @@ def linear_predictors(
     An intercept alone is stored as one row with a stride of 0. Its predictor is one number.
     """
     predictors = {}
-    for name, where in slices.items():
+    for name, span in slices.items():
         matrix = matrices[name]
         is_repeated = len(matrix) > 0 and matrix.strides[0] == 0
-        predictors[name] = (matrix[0] if is_repeated else matrix) @ params[where]
+        predictors[name] = (matrix[0] if is_repeated else matrix) @ params[span]
         if name in offsets:
             predictors[name] = predictors[name] + offsets[name]
     return predictors
@@ -50,6 +56,9 @@ def estimated_law(
     end: Any = None,
 ) -> Law:
     """Give the law at an estimate's working values. At a limit it has that limit's tail."""
+    if structure.cure and estimate.boundary is not None and CURE.name in structure.links:
+        odds = values[CURE.name]
+        values = {**values, CURE.name: where(value_of(odds) < _NO_CURE, -np.inf, odds)}
     law = structure.law(values, exposure, first, end)
     if estimate.power_tail:
         return PowerTailed.continuing(law, structure.family.limit_tail_index, end)

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from dlreg._likelihood.parts import ZERO_PARTS, Part
+from dlreg._likelihood.parts import CURE, ZERO_PARTS, Part
 from dlreg._numerics.jets import Result
 from dlreg.families._family import Family, Values
 from dlreg.families._law import Law
@@ -45,9 +45,19 @@ class Structure:
         """The option `zero`: the name of the part that acts on the zeros, if there is one."""
         return next((part.name for part in self.parts if part.name in ZERO_PARTS), None)
 
+    @property
+    def cure(self) -> bool:
+        """The option `cure`: whether a share of the rows never fails."""
+        return self.is_part(CURE.name)
+
     def is_part(self, name: str) -> bool:
         """Tell whether a parameter belongs to a part, and not to the family."""
         return any(part.name == name for part in self.parts)
+
+    @property
+    def shapes(self) -> list[str]:
+        """The family's parameters with coefficients, apart from the main one."""
+        return [name for name in self.links if name != self.main and not self.is_part(name)]
 
     @cached_property
     def main(self) -> str:

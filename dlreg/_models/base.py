@@ -39,6 +39,7 @@ from dlreg._models import (
     results_moments,
     subclasses,
 )
+from dlreg._models.cautions import cautions
 from dlreg._models.data import LabelledData
 from dlreg._models.options import make_problem, make_structure, other_designs
 from dlreg._models.results import DiscreteLifetimeResults, DiscreteLifetimeResultsWrapper
@@ -49,8 +50,8 @@ from dlreg.families import _nesting
 from dlreg.families._family import Family
 from dlreg.families._law import Law
 
-_SHARED_KEYWORDS = ("links", "fixed", "zero", *ROW_OPTIONS, "absorb", "missing")
-_FORMULA_OPTIONS = ("formulas", "links", "fixed", "zero", *ROW_OPTIONS, "absorb")
+_SHARED_KEYWORDS = ("links", "fixed", "zero", "cure", *ROW_OPTIONS, "absorb", "missing")
+_FORMULA_OPTIONS = ("formulas", "links", "fixed", "zero", "cure", *ROW_OPTIONS, "absorb")
 _FIT_KEYWORDS = (
     "start_params",
     "method",
@@ -81,8 +82,8 @@ class DiscreteLifetimeModel(GenericLikelihoodModel):
     exog : array_like, optional
         The design of the main parameter. No constant is added. The default is an intercept.
     exog_params : dict, optional
-        A design for any other parameter, or for the zero part, by name.
-    links, fixed, zero, absorb
+        A design for any other parameter, for the zero part or for the cure, by name.
+    links, fixed, zero, cure, absorb
         As in `from_formula`.
     status, endog_upper, truncation, truncation_upper, freq_weights, prob_weights, exposure, offset
         As in `from_formula`, each a scalar, an array or a Series.
@@ -120,6 +121,7 @@ class DiscreteLifetimeModel(GenericLikelihoodModel):
         links: Mapping[str, Any] | None = None,
         fixed: Mapping[str, float] | None = None,
         zero: str | None = None,
+        cure: bool = False,
         status: Any = None,
         endog_upper: Any = None,
         truncation: Any = None,
@@ -139,7 +141,7 @@ class DiscreteLifetimeModel(GenericLikelihoodModel):
         if (finish := self.__dict__.pop(subclasses.PENDING, None)) is not None:
             self._set_up(*finish(arguments))
             return
-        structure = make_structure(self._declared_family(), links, fixed, zero)
+        structure = make_structure(self._declared_family(), links, fixed, zero, cure)
         sample = sample_from_arrays(
             endog,
             exog,
@@ -163,6 +165,7 @@ class DiscreteLifetimeModel(GenericLikelihoodModel):
         links: Mapping[str, Any] | None = None,
         fixed: Mapping[str, float] | None = None,
         zero: str | None = None,
+        cure: bool = False,
         status: Any = None,
         endog_upper: Any = None,
         truncation: Any = None,
@@ -191,8 +194,8 @@ class DiscreteLifetimeModel(GenericLikelihoodModel):
         subset : array_like, optional
             A boolean mask, or the index labels of the rows to use.
         formulas : dict, optional
-            A right side for any other parameter, such as ``{"alpha": "~ sex"}``, or for the zero
-            part under the key ``"inflate"`` or ``"hurdle"``. The default is ``"~ 1"``.
+            A right side for any other parameter, such as ``{"alpha": "~ sex"}``, or for
+            ``"inflate"``, ``"hurdle"`` or ``"cure"``. The default is ``"~ 1"``.
         links : dict, optional
             A link for any parameter: ``"scale"``, ``"logit"``, ``"loglog"``, ``"log"``,
             ``"neglog"``, ``"identity"``, ``"probit"``, ``"cloglog"``, or a statsmodels link.
@@ -200,6 +203,9 @@ class DiscreteLifetimeModel(GenericLikelihoodModel):
             Parameters to hold, at values on their natural scale.
         zero : {"inflate", "hurdle"}, optional
             Add a logit model for an extra zero, or for P(Y > 0).
+        cure : bool, default False
+            Add a logit model for the share that never fails. The family and any zero part then
+            describe the rest. It needs right-censored rows.
         status : optional
             1 where Y = y was observed, and 0 where only Y >= y is known.
         endog_upper : optional
@@ -232,7 +238,7 @@ class DiscreteLifetimeModel(GenericLikelihoodModel):
         environment = capture_environment(eval_env, 0)
 
         def build(options: Mapping[str, Any]) -> tuple[Structure, Sample]:
-            shape = (options[name] for name in ("links", "fixed", "zero"))
+            shape = (options[name] for name in ("links", "fixed", "zero", "cure"))
             structure = make_structure(cls._declared_family(), *shape)
             return structure, sample_from_formula(
                 formula,
@@ -439,7 +445,7 @@ class DiscreteLifetimeModel(GenericLikelihoodModel):
         with row_threads(n_jobs):
             estimate = search(problem, start, maxiter=maxiter, first_leg=first_leg)
             results = self._results_from(estimate, request, method)
-        for caution in grouped_options.cautions(problem, estimate):
+        for caution in cautions(problem, estimate):
             warn(caution)
         if estimate.boundary is not None:
             warn(estimate.boundary, BoundaryWarning)

@@ -8,7 +8,7 @@ import numpy as np
 
 from dlreg._design import Sample
 from dlreg._exceptions import BoundaryWarning, warn
-from dlreg._likelihood.estimate import COX_REID, MOMENTS, Estimate
+from dlreg._likelihood.estimate import COX_REID, Estimate
 from dlreg._likelihood.groups import GroupedBlock, connected_sets
 from dlreg._likelihood.problem import Problem
 from dlreg._likelihood.separation import SEPARATED, separated_rows
@@ -20,8 +20,6 @@ from dlreg.families._parameters import Integer
 _MOST_COLUMNS = 20
 # The most nodes of one group's integral, and for each effect.
 _MOST_NODES, _MOST_NODES_EACH = 10_000, 201
-# With fewer rows than this for each absorbed effect, a shape's bias is worth a warning.
-_SHORT_PANEL = 20
 
 
 def grouped_blocks(name: str, structure: Structure, sample: Sample) -> tuple[GroupedBlock, ...]:
@@ -127,8 +125,8 @@ def estimated_as(problem: Problem, n_quad: Any, bias_correction: Any) -> Problem
     if n_quad is not None:
         _check_nodes(problem, n_quad)
     if bias_correction:
-        _check_correction(problem)
-    is_adjusted = bool(bias_correction) and bool(_shapes(problem))
+        check_correction(problem)
+    is_adjusted = bool(bias_correction) and bool(problem.structure.shapes)
     return problem.estimating(None if n_quad is None else int(n_quad), is_adjusted)
 
 
@@ -159,7 +157,7 @@ def _check_nodes(problem: Problem, n_quad: Any) -> None:
         )
 
 
-def _check_correction(problem: Problem) -> None:
+def check_correction(problem: Problem) -> None:
     if problem.absorbed is None:
         raise ValueError(
             "bias_correction is for absorbed effects, and this model has none. Leave it out, or "
@@ -176,37 +174,3 @@ def _check_correction(problem: Problem) -> None:
         )
     blocks = problem.grouped
     _check_size(blocks, sorted(blocks, key=lambda block: block.n_levels)[:-1], "absorbed")
-
-
-def _shapes(problem: Problem) -> list[str]:
-    structure = problem.structure
-    return [n for n in structure.links if n != structure.main and not structure.is_part(n)]
-
-
-def cautions(problem: Problem, estimate: Estimate) -> list[str]:
-    """List what makes a grouped fit's numbers doubtful."""
-    effects = estimate.effects
-    notes: list[str] = []
-    if effects is None or estimate.estimator == MOMENTS:
-        return notes
-    if effects.integration_error:
-        notes.append(
-            f"The integral did not settle with {effects.n_quad} nodes, so llf may be off by "
-            f"{effects.integration_error:.2g} or more. That happens when a group's likelihood has "
-            "a sharp edge, as under a very large shape or standard deviation. Compare a simpler "
-            "family, or hold the shape with fixed=."
-        )
-    shapes = _shapes(problem)
-    rows = problem.observations.nobs / max(effects.rank, 1e-300)
-    if shapes and not problem.is_adjusted and rows < _SHORT_PANEL:
-        try:
-            _check_correction(problem)
-            remedy = "Use fit(bias_correction=True)."
-        except ValueError:
-            remedy = "bias_correction=True does not apply to this model."
-        notes.append(
-            f"There are {rows:.3g} rows for each absorbed effect. So few bias the estimate of "
-            f"{' and '.join(shapes)} toward too little spread, and make the default standard "
-            f"errors too small. {remedy}"
-        )
-    return notes

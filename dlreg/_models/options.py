@@ -1,4 +1,4 @@
-"""Checks the options that shape a model: links, fixed, zero, and which parameters have formulas."""
+"""Checks the options that shape a model: links, fixed values, parts and formulas."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from dlreg._exceptions import unknown_name
 from dlreg._inference.fit import seen_range
 from dlreg._likelihood.basis import is_constant
 from dlreg._likelihood.observations import Observations
-from dlreg._likelihood.parts import ZERO_PARTS, parts_for
+from dlreg._likelihood.parts import PARTS, parts_for
 from dlreg._likelihood.problem import Problem
 from dlreg._likelihood.structure import Structure, parameters_of
 from dlreg._models.by_scale import SCALE, takes_scale
@@ -32,11 +32,15 @@ _OWN_VERSIONS = {
 }
 
 
-def make_structure(family: Family, links: Any, fixed: Any, zero: Any) -> Structure:
+def make_structure(
+    family: Family, links: Any, fixed: Any, zero: Any, cure: Any = False
+) -> Structure:
     """Check the options, and give every estimated parameter its link."""
-    if zero is not None and not (isinstance(zero, str) and zero in ZERO_PARTS):
-        raise ValueError(unknown_name("zero part", zero, ZERO_PARTS))
-    parameters = {p.name: p for p in parameters_of(family, parts_for(zero))}
+    parts = parts_for(zero, cure)
+    parameters = {p.name: p for p in parameters_of(family, parts)}
+    for part in parts:
+        if any(p.name == part.name for p in family.parameters):
+            raise ValueError(f"{part.option} needs the name {part.name!r}, which the family uses.")
     if hasattr(fixed, "items") and SCALE in fixed and takes_scale(family):
         main = family.main.name
         raise ValueError(
@@ -57,9 +61,7 @@ def make_structure(family: Family, links: Any, fixed: Any, zero: Any) -> Structu
         else default_link(family, parameters[name])
         for name in estimated
     }
-    structure = Structure(
-        family, resolved, {n: float(v) for n, v in fixed.items()}, parts_for(zero)
-    )
+    structure = Structure(family, resolved, {n: float(v) for n, v in fixed.items()}, parts)
     if all(p.name in fixed for p in family.parameters):
         with np.errstate(all="ignore"):
             family.check_joint_range(structure.fixed_working)
@@ -73,8 +75,8 @@ def by_parameter(given: Any, option: str, valid: Mapping[str, Any]) -> dict[str,
     if not hasattr(given, "items"):
         raise ValueError(f"{option} must be a dict with keys among {list(valid)}, not {given!r}.")
     for name in dict(given.items()):
-        if name in ZERO_PARTS and name not in valid:
-            raise ValueError(f"{option} has the key {name!r}, which needs zero={name!r}.")
+        if name in PARTS and name not in valid:
+            raise ValueError(f"{option} has the key {name!r}, which needs {PARTS[name].option}.")
         if name not in valid:
             raise ValueError(unknown_name(f"parameter in {option},", name, valid))
     return dict(given.items())
@@ -186,6 +188,11 @@ def _check_rows(problem: Problem, sample: Sample) -> None:
         raise ValueError(
             f"zero={structure.zero!r} needs rows that could have been zero, but truncation rules "
             "out zero in every row. Remove one of the two options."
+        )
+    if structure.cure and not ((rows.upper == np.inf) & (rows.lower > 0))[used].any():
+        raise ValueError(
+            "cure=True needs right-censored rows, because a unit that never fails can be seen only "
+            "as one. Give status=, with 0 for the rows that have not failed, or leave cure out."
         )
     for parameter in structure.parameters:
         end = structure.fixed.get(parameter.name)

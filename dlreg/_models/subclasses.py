@@ -37,6 +37,10 @@ def refuse_other_likelihood(model: Any, base: type, params: Array) -> None:
                 )
 
 
+def _is_given(option: Any) -> bool:
+    return option is not None and option is not False
+
+
 def initialise_from_formula(
     model: Any,
     build: Callable[[Mapping[str, Any]], tuple[Structure, Sample]],
@@ -58,7 +62,7 @@ def initialise_from_formula(
     given = {
         name: value
         for name, value in options.items()
-        if value is not None and name != "formulas" and (takes_any or name in signature.parameters)
+        if _is_given(value) and name != "formulas" and (takes_any or name in signature.parameters)
     }
 
     def finish(arguments: Mapping[str, Any]) -> tuple[Structure, Sample]:
@@ -74,7 +78,7 @@ def initialise_from_formula(
         changed = {
             name: arguments[name]
             for name, value in options.items()
-            if arguments.get(name) is not None and arguments[name] is not value
+            if _is_given(arguments.get(name)) and arguments[name] is not value
         }
         return build({**options, **changed}) if changed else built
 

@@ -17,7 +17,7 @@ from dlreg._inference.fit import Fit, check_alpha
 from dlreg._inference.prediction import natural
 from dlreg._likelihood.absorbed import is_rank_exact
 from dlreg._likelihood.estimate import COX_REID, MOMENTS
-from dlreg._models.grouped_options import cautions
+from dlreg._models.cautions import cautions
 from dlreg._models.summary_formats import Summary, Summary2
 
 _WIDTH = 78

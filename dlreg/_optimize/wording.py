@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
+from dlreg._likelihood.parts import PARTS
 from dlreg._likelihood.problem import Problem
 from dlreg._optimize.advice import Alternative
 from dlreg._optimize.separation import MovedRows
@@ -115,8 +116,7 @@ def _remedy(boundary: Boundary, problem: Problem) -> Iterator[str]:
         yield f"That holds for some rows only, so simplify the formula for {names}."
         return
     if limit is not None and problem.structure.is_part(first) and len(boundary.ends) == 1:
-        option = f"zero={first!r}" if first == problem.structure.zero else f"its {first} part"
-        yield f"Fit it without {option} instead."
+        yield f"Fit it without {PARTS[first].option} instead."
         return
     if limit is not None and limit.instead is not None and not boundary.on_joint_edge:
         for other in boundary.alternatives:

@@ -141,6 +141,10 @@ class Law(abc.ABC):
         """Give the least and the greatest possible count."""
         return 0.0, np.inf
 
+    def log_never(self) -> Result:
+        """Give the log-probability of never failing. An interval that ends at inf includes it."""
+        return -np.inf
+
     def tail_index(self) -> Any:
         """Give m, if P(Y >= y) falls as y^-m, or else inf. Moments from order m are infinite."""
         return np.inf

@@ -1,4 +1,4 @@
-"""Laws around laws: zero inflation, a hurdle, and truncation."""
+"""Laws around laws: zero inflation, a hurdle, a cure fraction, and truncation."""
 
 from __future__ import annotations
 
@@ -32,6 +32,9 @@ class Wrapper(Law):
 
     def support(self) -> tuple[Any, Any]:
         return self.inner.support()
+
+    def log_never(self) -> Number:
+        return self.inner.log_never()
 
     def tail_index(self) -> Any:
         return self.inner.tail_index()
@@ -165,6 +168,63 @@ class Hurdle(Wrapper):
         return self.inner.decay_rate()
 
 
+class Cured(Wrapper):
+    """Infinite with a probability whose log odds are given, and otherwise the inner law.
+
+    This is the mixture cure model of Boag (1949) and of Berkson and Gage (1952).
+    """
+
+    @property
+    def _has_cure(self) -> Any:
+        return value_of(self.own[0]) > -np.inf
+
+    def log_never(self) -> Number:
+        return -softplus(-self.own[0])
+
+    def counted_part(self) -> tuple[Number, Law]:
+        """Give the log share of the rows that fail, and their law."""
+        return -softplus(self.own[0]), self.inner
+
+    def _with_cured(self, counted: Number) -> Number:
+        """Add the cured to a log-probability among the rest, in which NaN is an underflow."""
+        is_empty = ~(value_of(counted) > -np.inf)
+        if not np.any(is_empty):
+            return np.logaddexp(counted, self.log_never())
+        is_valid = is_empty & (self.inner.plain().log_survival(np.float64(1.0)) <= 0)
+        return where(is_valid, self.log_never(), np.logaddexp(counted, self.log_never()))
+
+    def log_tails(self, y: Number) -> tuple[Number, Number]:
+        rest, (below, above) = -softplus(self.own[0]), self.inner.log_tails(y)
+        tails = _from_smaller(rest + below, self._with_cured(rest + above))
+        return _at_ends(value_of(y), 0.0, np.inf, *tails)
+
+    def log_prob(self, cells: Cells) -> Number:
+        counted = self.inner.log_prob(cells) - softplus(self.own[0])
+        if cells.to_infinity is None:
+            return counted
+        return where(cells.upper == np.inf, self._with_cured(counted), counted)
+
+    def log_time(self, log_odds: Number) -> Number:
+        later = _log_minus(-softplus(log_odds), self.log_never())
+        is_reached = value_of(later) != -np.inf
+        own = where(is_reached, -softplus(-log_odds) - later, 0.0)
+        is_past = ~is_reached & ~np.isnan(value_of(log_odds) + value_of(self.own[0]))
+        return where(is_reached, self.inner.log_time(own), np.where(is_past, np.inf, np.nan))
+
+    def support(self) -> tuple[Any, Any]:
+        least, greatest = self.inner.support()
+        return least, np.where(self._has_cure, np.inf, greatest)
+
+    def tail_index(self) -> Any:
+        return np.where(self._has_cure, 0.0, self.inner.tail_index())
+
+    def decay_rate(self) -> Any:
+        return np.where(self._has_cure, 0.0, self.inner.decay_rate())
+
+    def lost_from(self) -> Any:
+        return np.where(self._has_cure, np.inf, self.inner.lost_from())
+
+
 class Truncated(Wrapper):
     """The inner law given first <= Y < end. It is built as ``Truncated(inner, first, end)``."""
 
@@ -222,6 +282,12 @@ class Truncated(Wrapper):
         least, greatest = self.inner.support()
         return np.maximum(least, self.own[0]), np.minimum(greatest, self.own[1] - 1)
 
+    def log_never(self) -> Number:
+        never = self.inner.log_never()
+        if np.all(value_of(never) == -np.inf):
+            return never
+        return where(self.own[1] < np.inf, -np.inf, never - self._log_total())
+
     def tail_index(self) -> Any:
         return np.where(self.own[1] < np.inf, np.inf, self.inner.tail_index())
 
@@ -244,11 +310,12 @@ class PowerTailed(Wrapper):
     def continuing(cls, inner: Law, index: float | None = None, end: Any = None) -> PowerTailed:
         """Join on a tail with this `index`, by default the one that the inner law has there.
 
-        Elements that are truncated at a finite `end` get none.
+        Elements that are truncated at a finite `end`, or that may never fail, get none.
         """
         near, far = (inner.log_time(np.float64(w)) for w in (_JOIN_LOG_ODDS - 2, _JOIN_LOG_ODDS))
         power = 2 / (far - near) if index is None else np.float64(index)
-        return cls(inner, power, far if end is None else where(end < np.inf, np.inf, far))
+        is_spared = (value_of(inner.log_never()) > -np.inf) | (end is not None and end < np.inf)
+        return cls(inner, power, where(is_spared, np.inf, far))
 
     @property
     def _is_joined(self) -> Any:
@@ -286,4 +353,4 @@ class PowerTailed(Wrapper):
         return least, np.where(self._is_joined, np.inf, greatest)
 
     def tail_index(self) -> Any:
-        return np.where(self._is_joined, value_of(self.own[0]), np.inf)
+        return np.where(self._is_joined, value_of(self.own[0]), self.inner.tail_index())

@@ -140,7 +140,7 @@ class Simulation:
 
 
 def describe(fit: Fit) -> str:
-    """Name a model by its family, formulas, fixed values and zero part."""
+    """Name a model by its family, formulas, fixed values and parts."""
     structure, formulas = fit.structure, fit.design.formulas
     parts, grouped = [], {term.parameter for term in fit.design.grouped_terms}
     for name, columns in fit.design.columns.items():

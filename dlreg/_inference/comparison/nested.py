@@ -17,6 +17,7 @@ from dlreg._inference.comparison.nested_effects import added_effects
 from dlreg._inference.comparison.spans import TOLERANCE, Span, spans_of
 from dlreg._likelihood.basis import is_constant
 from dlreg._likelihood.estimate import Estimate
+from dlreg._likelihood.parts import CURE
 from dlreg._likelihood.predictors import linear_predictors
 from dlreg._likelihood.problem import Problem
 from dlreg._likelihood.structure import Structure
@@ -100,7 +101,7 @@ def _is_one_of_many(small: Structure, large: Structure, down: Route) -> bool:
     """Tell whether the smaller model's fixed values are not the only ones that give its laws."""
     if small.family.has_twin(small.fixed) and not large.family.has_twin(large.fixed):
         return True
-    is_unpinned = not large.fixed.keys() - {large.zero}
+    is_unpinned = all(map(large.is_part, large.fixed))
     steps = _nesting.matches(down, small.fixed)
     return is_unpinned and any(step.kind == "unidentified" for step in steps)
 
@@ -186,14 +187,16 @@ class _Embedding:
         working = self.up.lift(_reexposed(self.down.bottom, list(working), own, between))
         working = _reexposed(self.up.top, list(working), between, other)
         values = _by_name(self.up.top, working)
-        zero = self.large.structure.zero
-        if zero is not None and zero == self.small.structure.zero:
-            values[zero] = member[zero]
-        elif zero == "inflate":
-            values[zero] = np.float64(-np.inf)
-        elif zero == "hurdle":
-            below, above = _law(self.small, member).log_tails(np.float64(1.0))
-            values[zero] = above - below
+        for part in self.large.structure.parts:
+            if self.small.structure.is_part(part.name):
+                values[part.name] = member[part.name]
+            elif not part.truncates:
+                values[part.name] = np.float64(part.idle_side * np.inf)
+            else:
+                # A hurdle that gives zero its old probability, which is that before any cure.
+                uncured = {**member, CURE.name: -np.inf} if self.small.structure.cure else member
+                below, above = _law(self.small, uncured).log_tails(np.float64(1.0))
+                values[part.name] = above - below
         return values
 
     def obstacle(self, member: Values, spans: Mapping[str, Span]) -> str | None:
@@ -243,9 +246,9 @@ class _Embedding:
         for name, working in structure.fixed_working.items():
             if not np.allclose(image[name], working, rtol=0, atol=TOLERANCE):
                 return f"the larger model holds {name} at {structure.fixed[name]:g}"
-        zero = self.small.structure.zero
-        if zero not in (None, structure.zero):
-            return f"the larger model has no counterpart of zero={zero!r}"
+        for part in self.small.structure.parts:
+            if not structure.is_part(part.name):
+                return f"the larger model has no counterpart of {part.option}"
         if self.small.observations.exposure is None and self.large.observations.exposure is None:
             return "some of its laws are outside the larger model's range"
         return "exposure acts differently in the two"

@@ -74,6 +74,8 @@ class SimulatedCounts:
         points: Any = LARGEST_COUNT
         if self.censoring is not None:
             points = np.minimum(self.censoring.draw(generator, count), points)
+        if problem.structure.cure:  # the study would have stopped, at the latest, where it did
+            points = np.minimum(points, rows.lower.max() + 1)
         end = np.inf if rows.end is None else rows.end
         return {"lower": np.minimum(y, points), "upper": np.where(y < points, y + 1, end)}
 

@@ -103,6 +103,7 @@ def _model_state(model: Any) -> State:
         "links": {name: link_state(link) for name, link in structure.links.items()},
         "fixed": dict(structure.fixed),
         "zero": structure.zero,
+        "cure": structure.cure,
         "attributes": _own_attributes(model),
     }
     if data is not None:
@@ -145,7 +146,9 @@ def _restore_model(state: State) -> Any:
             f"now has {names}. Restore its declaration, then load again."
         )
     links = {name: link_from(link) for name, link in state["links"].items()}
-    structure = make_structure(family, links, state["fixed"], state["zero"])
+    structure = make_structure(
+        family, links, state["fixed"], state["zero"], state.get("cure", False)
+    )
     model = cls.__new__(cls)
     vars(model).update(state.get("attributes", {}))
     if state["sample"] is not None:

@@ -1,0 +1,89 @@
+"""What makes the numbers of a fit doubtful, though it is at its maximum."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from dlreg._inference.validity import SHORT_PANEL
+from dlreg._likelihood.estimate import MOMENTS, Estimate
+from dlreg._likelihood.observations import random_rows
+from dlreg._likelihood.parts import CURE
+from dlreg._likelihood.problem import Problem
+from dlreg._models.grouped_options import check_correction
+
+# Follow-up is taken to end at this quantile of the censored times, so that a few rows reach it.
+_END_OF_FOLLOW_UP = 0.95
+# It is too short for a cure if more than this share of those who will fail outlive it.
+_MOST_UNSEEN = 0.1
+# That share is an average over at most this many rows.
+_ROWS = 2000
+
+
+@np.errstate(all="ignore")
+def cautions(problem: Problem, estimate: Estimate) -> list[str]:
+    """Word each doubt, for a warning and for the summary."""
+    if estimate.estimator == MOMENTS:
+        return []
+    checks = _unsettled_integral, _short_panel, _short_follow_up
+    return [note for check in checks if (note := check(problem, estimate))]
+
+
+def _unsettled_integral(problem: Problem, estimate: Estimate) -> str | None:
+    effects = estimate.effects
+    if effects is None or not effects.integration_error:
+        return None
+    return (
+        f"The integral did not settle with {effects.n_quad} nodes, so llf may be off by "
+        f"{effects.integration_error:.2g} or more. That happens when a group's likelihood has "
+        "a sharp edge, as under a very large shape or standard deviation. Compare a simpler "
+        "family, or hold the shape with fixed=."
+    )
+
+
+def _short_panel(problem: Problem, estimate: Estimate) -> str | None:
+    shapes = problem.structure.shapes
+    if problem.absorbed is None or not shapes or problem.is_adjusted:
+        return None
+    if (rows := problem.observations.nobs / problem.absorbed.rank) >= SHORT_PANEL:
+        return None
+    try:
+        check_correction(problem)
+        remedy = "Use fit(bias_correction=True)."
+    except ValueError:
+        remedy = "bias_correction=True does not apply to this model."
+    return (
+        f"There are {rows:.3g} rows for each absorbed effect. So few bias the estimate of "
+        f"{' and '.join(shapes)} toward too little spread, and make the default standard "
+        f"errors too small. {remedy}"
+    )
+
+
+def _short_follow_up(problem: Problem, estimate: Estimate) -> str | None:
+    """Ask whether the fitted survival curve has levelled off where the data end."""
+    if CURE.name not in problem.structure.links:
+        return None
+    rows = problem.observations
+    weights = np.ones(len(rows)) if rows.weights is None else rows.weights
+    is_censored = (rows.upper == np.inf) & (weights > 0)
+    exposure = np.ones(len(rows)) if rows.exposure is None else rows.exposure
+    times = (rows.lower / exposure)[is_censored]
+    order = np.argsort(times)
+    shares = np.cumsum(weights[is_censored][order])
+    end = times[order[np.searchsorted(shares, _END_OF_FOLLOW_UP * shares[-1])]]
+    used = np.flatnonzero(weights)
+    used = used[random_rows(len(used), min(len(used), _ROWS))]
+    part = problem.take(used).observing(first=None, end=None)
+    law = part.law(replace(estimate, boundary=None, power_tail=False))
+    log_share, uncured = law.counted_part()  # type: ignore[attr-defined]
+    unseen = np.exp(uncured.log_survival(np.maximum(np.round(end * exposure[used]), 1.0)))
+    share = np.average(unseen, weights=weights[used] * np.exp(log_share) + 1e-300)
+    if not share > _MOST_UNSEEN:
+        return None
+    return (
+        f"Follow-up is too short to tell a cure from a long tail: of those whom this fit expects "
+        f"to fail, {share:.0%} would do so after {end:.6g}, where the data end. So the cure "
+        "fraction rests on the family's tail. Report survival or 'restricted-mean' within the "
+        "follow-up, and compare the cure fractions of several families."
+    )
