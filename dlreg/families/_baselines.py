@@ -81,7 +81,8 @@ class HalfNormal(Baseline):
 @primitive
 def _erlang(log_t: Any, differentiate: bool) -> Any:
     """Give log(t - log(1 + t)), the log cumulative hazard of the gamma with shape 2."""
-    t = np.exp(np.clip(log_t, _STRAIGHT_BELOW, 700.0))
+    inside = np.clip(log_t, _STRAIGHT_BELOW, 700.0)
+    t = np.exp(inside)
     hazard = t - np.log1p(t)
     small = t < 0.01
     if small.any():
@@ -90,7 +91,8 @@ def _erlang(log_t: Any, differentiate: bool) -> Any:
         square = r * r
         series = r * (t - 2 * square * (1 / 3 + square * (0.2 + square / 7)))
         hazard = np.where(small, series, hazard)
-    value = np.log(hazard) + 2 * np.minimum(log_t - _STRAIGHT_BELOW, 0.0)
+    # Outside that range the hazard is t^2 / 2 below, and t above.
+    value = np.log(hazard) + (log_t - inside) * np.where(small, 2, 1)
     if not differentiate:
         return value
     share = t / (1 + t)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dlreg._numerics.jets import Jet, Number, compose_many, order_of, value_of, where
-from dlreg._numerics.scales import Scale, convert, log1mexp, softplus
+from dlreg._numerics.scales import Scale, capped, convert, log1mexp, softplus
 from dlreg.families._parameters import Between, Positive, Probability, SearchBounds
 from dlreg.families._pieces import Transform
 
@@ -116,17 +116,24 @@ class OddWeibull(Transform):
         The name of the power.
     """
 
-    _takes, _gives = Scale.LOGIT, Scale.CLOGLOG
+    _takes = _gives = Scale.CLOGLOG
     _neutral = None
+    # From this log hazard on, the log odds are the hazard. It is not formed, because it can
+    # overflow while its product with theta is moderate.
+    _large = 40.0
 
     def __init__(self, theta: str = "theta") -> None:
         self.parameter = Positive(theta, search_bounds=SearchBounds(-24.0, 12.0, is_power=True))
 
     def _apply(self, z: Number, working: Number) -> Number:
-        return z * np.exp(working)
+        moderate = convert(z, Scale.CLOGLOG, Scale.LOGIT) * np.exp(working)
+        is_large = value_of(z) > self._large
+        return (
+            where(is_large, np.exp(capped(z + working)), moderate) if np.any(is_large) else moderate
+        )
 
     def _undo(self, z: Number, working: Number) -> Number:
-        return z * np.exp(-working)
+        return convert(z * np.exp(-working), Scale.LOGIT, Scale.CLOGLOG)
 
 
 class Transmuted(Transform):
