@@ -76,7 +76,7 @@ class Structure:
         }
 
     @cached_property
-    def has_walls(self) -> bool:
+    def is_constrained(self) -> bool:
         """Whether a joint range, or the range of a link, rules out some coefficients."""
         return self.family.has_joint_range or any(k.has_range for k in self.links.values())
 

@@ -35,6 +35,8 @@ class Diagnosis:
     peaked: list[str] = field(default_factory=list)
     # For each path, how far the log-likelihood may still be below the supremum.
     shortfalls: dict[str, float] = field(default_factory=dict)
+    # How much more there may be to gain beyond the search bounds of the levels that are not held.
+    beyond_bounds: float = 0.0
     # Coordinates by directions: a factor of the inverse information, and the flat directions.
     cov_factor: Array = field(default_factory=lambda: np.empty((0, 0)))
     flat: Array = field(default_factory=lambda: np.empty((0, 0)))
@@ -42,7 +44,7 @@ class Diagnosis:
 
     @property
     def shortfall(self) -> float:
-        return max((self.shortfalls[name] for name in self.paths), default=0.0)
+        return max([self.beyond_bounds, *(self.shortfalls[name] for name in self.paths)])
 
 
 def diagnose(
@@ -65,6 +67,7 @@ def diagnose(
     last = diagnosis.optimum
     if diagnosis.paths and last.gain > TOL.final.gain and last.iterations < TOL.few_iterations:
         diagnosis.optimum = _resume(maximizer, last, diagnosis.paths, TOL.nearby)
+    diagnosis.beyond_bounds = _gain_beyond_bounds(maximizer, diagnosis.optimum)
     diagnosis.peaked = [n for n in finite if _is_stationary(maximizer, diagnosis.optimum, n)]
     diagnosis.partial = [
         name
@@ -74,6 +77,14 @@ def diagnose(
     if diagnosis.partial and (freed := _with_partial_freed(maximizer, diagnosis, origin)):
         return freed
     return _with_information(maximizer, diagnosis, origin)
+
+
+def _gain_beyond_bounds(maximizer: Maximizer, optimum: Optimum) -> float:
+    """Give the gap that is left if it closes as 1 / position, for levels at their bounds."""
+    low, high = maximizer.coordinates.box
+    is_stopped = (optimum.point == low) | (optimum.point == high)
+    is_stopped &= ~maximizer.held_mask(optimum.held)
+    return float((optimum.gradient * optimum.point)[is_stopped].max(initial=0.0))
 
 
 def _is_regular(maximizer: Maximizer, optimum: Optimum) -> bool:

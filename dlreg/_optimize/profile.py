@@ -208,7 +208,7 @@ def add_points(
     names = [[profile.name, *held] for profile in profiles]
     optima = maximizer.maximize(starts, names, TOL.grid_point, incumbent)
     for profile, own, optimum in zip(profiles, names, optima, strict=True):
-        if not optimum.is_possible and maximizer.structure.has_walls:
+        if not optimum.is_possible and maximizer.structure.is_constrained:
             restart = grids.feasible(optimum.point, own)
             optimum = maximizer.maximize([restart], [own], TOL.grid_point, incumbent)[0]
         profile.record(optimum)

@@ -22,7 +22,9 @@ from dlreg._optimize.boundary import estimate_from
 from dlreg._optimize.diagnosis import Diagnosis, diagnose
 from dlreg._optimize.exchangeable import relabelled
 from dlreg._optimize.grouped import search_random_effects
+from dlreg._optimize.linear_coordinates import resumed_if_unfinished
 from dlreg._optimize.local import Maximizer, Optimum
+from dlreg._optimize.row_order import in_canonical_order
 from dlreg._optimize.start_values import first_start
 from dlreg._optimize.strategies import STRATEGIES
 from dlreg._optimize.strategies.nested import from_constant
@@ -65,6 +67,9 @@ def search_objective(
     with np.errstate(all="ignore"):
         limit = TOL.final.maxiter if maxiter is None or first_leg is not None else maxiter
         maximizer = Maximizer(objective or objective_of(problem), limit)
+        if start is None and objective is None and maximizer.may_be_multimodal:
+            problem = in_canonical_order(problem)
+            maximizer = Maximizer(objective_of(problem), limit)
         origin = first_start(maximizer)
         point = origin if start is None else _checked_start(problem, maximizer, start)
         is_exhausted = limit == 0
@@ -105,7 +110,8 @@ def _local_estimate(
     problem: Problem, maximizer: Maximizer, optimum: Optimum, origin: Array
 ) -> Estimate:
     _require_possible(optimum)
-    return estimate_from(problem, maximizer, diagnose(maximizer, optimum, origin), [], search)
+    diagnosis = diagnose(maximizer, optimum, origin)
+    return estimate_from(problem, *resumed_if_unfinished(maximizer, diagnosis, origin), [], search)
 
 
 def _global_estimate(state: SearchState, origin: Array) -> Estimate:
@@ -121,6 +127,7 @@ def _global_estimate(state: SearchState, origin: Array) -> Estimate:
             other = diagnose(maximizer, optimum, origin)
             if other.optimum.value > diagnosis.optimum.value - TOL.tie:
                 diagnosis = other
+    maximizer, diagnosis = resumed_if_unfinished(maximizer, diagnosis, origin)
     modes = [x.value for x in state.optima if x is not best and (x.held or x.gain < TOL.mode_gain)]
     # For complete counts and constant shapes, the profiles have already been out to every limit.
     is_plain = not (maximizer.is_truncated or maximizer.coordinates.varying or diagnosis.paths)

@@ -112,7 +112,9 @@ class Tolerances(NamedTuple):
     # Random starts at each spread, and the most rows at which the wide spread is tried.
     random_starts: int = 24
     few_rows: int = 400
-    # How many ends of covariates get a local optimisation from a ramp in a part's probability.
+    # A covariate's tail is long if it exceeds this multiple of the range below it.
+    long_tail: float = 2.0
+    # How many ends of covariates get a local optimisation from a ramp.
     ramps_tried: int = 4
 
     # --- Diagnosis of limits ---
@@ -164,10 +166,12 @@ class Tolerances(NamedTuple):
     # Above this many distinct rows, or this cost of a Hessian, profiles use a reduced problem.
     many_rows: float = 6000
     costly_hessian: float = 5e6
-    # Rows of the first subsample for profiles, for warm starts and for ramps, and their growth.
+    # The most entries of data that are copied to sort the rows.
+    sorted_entries: int = 2_000_000
+    # Rows of the first subsample for profiles, warm starts and further starts, and their growth.
     profile_rows: int = 2000
     warm_rows: int = 3000
-    ramp_rows: int = 10_000
+    screening_rows: int = 10_000
     growth: int = 16
     # Rows for each coordinate, with which a subsample gives a start, and the Hessian itself.
     rows_for_start: int = 30

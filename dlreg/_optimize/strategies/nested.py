@@ -19,11 +19,14 @@ from dlreg.families._parameters import Integer, Parameter
 
 
 def from_constant_shapes(state: SearchState) -> list[Optimum]:
-    """Start from the fit in which the shapes have no covariates.
+    """Start from the fit in which the profiled shapes and parts have no covariates.
 
     A profile holds only a shape's mean, and so can leave a group of rows at the wrong limit.
     """
-    return from_constant(state, state.maximizer.varying_shapes)
+    maximizer = state.maximizer
+    return from_constant(
+        state, [n for n in maximizer.profiled if n in maximizer.coordinates.varying]
+    )
 
 
 def from_constant(state: SearchState, names: Collection[str]) -> list[Optimum]:

@@ -61,3 +61,16 @@ def improvement(
         return []
     top = maximize_fully(maximizer, top.point)
     return [] if top.exhausted and top.value < best + TOL.same_ridge else [top]
+
+
+def screened_improvement(
+    maximizer: Maximizer,
+    starts: Sequence[Array] | Array,
+    best: Optimum,
+    rows: int = TOL.screening_rows,
+) -> list[Optimum]:
+    """Do as `improvement`, but go on to all rows only with a start that wins on this many."""
+    if len(starts) and (sample := maximizer.subsample(rows)) is not maximizer:
+        here = sample.maximize_from(best.point, best.held, TOL.nearby)
+        starts = [optimum.point for optimum in improvement(sample, starts, here.value)]
+    return improvement(maximizer, starts, best.value)

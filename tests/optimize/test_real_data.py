@@ -1,0 +1,56 @@
+"""Real data with skewed covariates, whose highest maximum is far from the first one found."""
+
+import mpmath as mp
+import numpy as np
+import pytest
+
+import dlreg
+from tests.optimize.test_search import quiet_fit
+from tests.reference import oracle
+from tests.reference.data import frame_for, reference
+
+MISSED = {row["family"]: row for row in reference("missed_fits")}
+
+
+def fit_of(row, rows=slice(None)):
+    data = frame_for(row["data"]).iloc[rows]
+    family = getattr(dlreg, row["family"])
+    return quiet_fit(family.from_formula(row["formula"], data, **row["options"]))
+
+
+def exact_daptwl(result):
+    """Evaluate the log-likelihood literally, in numbers that cannot overflow."""
+    data, params = result.model.data.frame, result.params
+    log_a = -result.model.exog @ params.iloc[:4]
+    log_theta = params.theta_Intercept + params.theta_expenditure * data.expenditure
+
+    def survival(y, a, theta):
+        hazard = a * y - mp.log1p(a * y / (1 + a))
+        odds = mp.exp(theta * (hazard + mp.log(-mp.expm1(-min(hazard, 1e3))))) if y else 0
+        return oracle._alpha_power(mp.exp(-min(odds, 1e6)), mp.exp(params.alpha_Intercept))
+
+    with mp.workdps(30):
+        rows = zip(data.y, map(mp.exp, log_a), map(mp.exp, log_theta), strict=True)
+        return float(sum(mp.log(survival(y, *own) - survival(y + 1, *own)) for y, *own in rows))
+
+
+@pytest.mark.parametrize("family", MISSED)
+def test_the_highest_known_value_is_reached(family):
+    row = MISSED[family]
+    result = fit_of(row)
+    assert result.model.loglike(result.params) == pytest.approx(result.llf, abs=1e-6)
+    if family == "DAPW":
+        # It nears DIW as 1 / log(log(delta)), which no float can follow.
+        assert row["may_stop_short"] and not result.converged
+        assert "DIW" in result.boundary and "higher by 1.6" in result.boundary
+    else:
+        assert result.llf > row["llf_at_least"] - 0.01
+        assert result.converged or row["may_stop_short"]
+    if family == "DAPTWL":
+        assert result.llf == pytest.approx(exact_daptwl(result), abs=1e-6)
+
+
+def test_the_order_of_rows_changes_no_bit():
+    shuffled = np.random.default_rng(0).permutation(600)
+    first, second = fit_of(MISSED["DW"]), fit_of(MISSED["DW"], shuffled)
+    assert first.params.equals(second.params) and first.llf == second.llf
