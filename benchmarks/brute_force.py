@@ -1,6 +1,6 @@
 """A slow, independent search for the supremum of a likelihood.
 
-It uses dlreg only to evaluate `loglike` and `score`. Random starts are climbed by scipy inside a
+It uses dlreg only to evaluate `loglike` and `score`. Random starts are maximised by scipy inside a
 box, and each limit family is written out here in numpy and fitted directly.
 """
 
@@ -61,11 +61,11 @@ def best_known(family, y, exog, rng, starts):
             values.append(_over_integers(y, exog, slopes, rng))
         else:
             model = getattr(dlreg, family)(y, exog)
-            values += [_climb(model, SHAPES[family], slopes, rng) for _ in range(starts)]
+            values += [_ascend(model, SHAPES[family], slopes, rng) for _ in range(starts)]
     return max(values)
 
 
-def _climb(model, shapes, slopes, rng):
+def _ascend(model, shapes, slopes, rng):
     spreads, caps = np.array(list(shapes.values())).T
     logs = np.clip(rng.normal(size=len(spreads)) * spreads * rng.choice([0.3, 1.0]), -caps, caps)
     rest = slopes[1:] * rng.choice([1.0, 1.0, 2.0])
@@ -96,7 +96,7 @@ def _over_integers(y, exog, slopes, rng):
             if excess not in tried:
                 model = dlreg.EMOU(y, exog, fixed={"a": y.max() + excess})
                 shifted = np.r_[slopes[0] - np.log(y.max() + excess), slopes[1:]]
-                tried[excess] = max(_climb(model, SHAPES["EMOU"], shifted, rng) for _ in range(2))
+                tried[excess] = max(_ascend(model, SHAPES["EMOU"], shifted, rng) for _ in range(2))
         return max(tried, key=tried.get)
 
     best = best_of(np.unique(np.round(np.geomspace(1, 30 * (y.max() + 1), 9))))

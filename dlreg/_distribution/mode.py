@@ -36,10 +36,10 @@ def _mode(law: Law, zeros: Array) -> Array:
     last = np.where(greatest < np.inf, greatest, np.fmin(2 * grid[-1] + 2, 1e300))
     grid = np.sort(np.fmin(np.fmax(np.vstack([least, least + 1, grid, last]), least), last), axis=0)
     heights = log_mass(law, grid)
-    first, low, high = _climb(law, grid, heights)
+    first, low, high = _zoom(law, grid, heights)
     padded = np.pad(heights, ((1, 1), (0, 0)), constant_values=-np.inf)
-    rival = (heights >= padded[:-2]) & (heights >= padded[2:]) & ((grid < low) | (grid > high))
-    second = _climb(law, grid, np.where(rival, heights, -np.inf))[0]
+    is_other = (heights >= padded[:-2]) & (heights >= padded[2:]) & ((grid < low) | (grid > high))
+    second = _zoom(law, grid, np.where(is_other, heights, -np.inf))[0]
     best = np.where(log_mass(law, second) > log_mass(law, first), second, first)
     top, before = log_mass(law, best), np.maximum(best - 1, least)
     tied = log_mass(law, before) >= top - _TIE
@@ -70,7 +70,7 @@ def _centre_of_flat_peak(law: Law, best: Array, top: Array, room: Array) -> Arra
     return np.where(is_flat & is_parabola, centre, np.nan)
 
 
-def _climb(law: Law, grid: Array, heights: Array) -> tuple[Array, Array, Array]:
+def _zoom(law: Law, grid: Array, heights: Array) -> tuple[Array, Array, Array]:
     """Zoom in on the highest point of a grid. Gives the peak, and the bracket searched."""
     best, low, high = _bracket(grid, heights)
     searched = low, high

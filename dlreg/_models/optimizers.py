@@ -28,7 +28,7 @@ _DEFAULT_MAXITER = 500
 
 
 def first_leg(method: str, maxiter: int | None, options: Mapping[str, Any]) -> FirstLeg:
-    """Wrap a method so that it climbs in the search's own well-scaled coordinates."""
+    """Wrap a method so that it works in the search's own well-scaled coordinates."""
     options = {"seed": 0, "niter": 5, **options} if method == "basinhopping" else dict(options)
 
     def run(maximizer: Maximizer, start: Array) -> tuple[Array, bool]:

@@ -64,7 +64,7 @@ def test_start_params_are_read_by_label_and_zero_iterations_stay_there():
     assert base_model().fit(start).llf == pytest.approx(plants.LLF, abs=1e-5)
 
 
-def test_a_start_climbs_only_its_own_peak():
+def test_a_start_leads_only_to_its_own_peak():
     model = dlreg.DAPTWE(frame_for("hard/daptw_multimodal.csv").y)
     best = model.fit()
     ends = {round(model.fit([best.params.iloc[0], 0, c]).llf, 3) for c in (-3.0, 0.0, 3.0)}

@@ -100,7 +100,7 @@ def test_the_family_advised_at_a_limit_has_its_likelihood(name, draw):
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_a_climb_along_the_edge_of_a_joint_range_reaches_its_top(seed):
+def test_the_maximum_on_the_edge_of_a_joint_range_is_reached(seed):
     rng = np.random.default_rng(seed)
     exog = np.column_stack([np.ones(400), rng.normal(size=400), rng.random(400) < 0.3])
     y = rng.poisson(np.exp(exog @ [1.5, 0.3, 0.3]))
@@ -114,8 +114,8 @@ def test_a_climb_along_the_edge_of_a_joint_range_reaches_its_top(seed):
         mass = 1 + c * y - (1 + c * (y + 1)) * np.exp(-rate)
         return -np.mean(np.log(np.maximum(mass, 1e-300)) - rate * y)
 
-    wall = {"type": "ineq", "fun": lambda b: parts(b)[0] - np.log1p(parts(b)[1])}
-    best = optimize.minimize(objective, [1, 0, 0, -2], constraints=wall, tol=1e-12)
+    edge = {"type": "ineq", "fun": lambda b: parts(b)[0] - np.log1p(parts(b)[1])}
+    best = optimize.minimize(objective, [1, 0, 0, -2], constraints=edge, tol=1e-12)
     assert result.converged and result.llf == pytest.approx(-400 * best.fun, abs=0.01)
 
 
