@@ -4,6 +4,7 @@ R's numbers are those of tests/reference/translation.R. A case gives dlreg's in 
 """
 
 import functools
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,7 @@ from tests.reference.data import frame_for, reference
 
 FROM_R = reference("translation")
 LOGIT = {"links": {"p": "logit"}}
+DESIGN = {"strata": "stratum", "psu": "psu"}
 
 
 @functools.cache
@@ -71,6 +73,54 @@ def vuong():
     return test.statistic, test.pvalue / 2
 
 
+def seizures():
+    data = frame_for("regression/epil.csv")
+    return data.assign(x=data.lbase * data.period, z=data.lage * data.v4, w=1 + data.subject % 3)
+
+
+def mixed(family="Poisson", n_quad=1, **options):
+    formula = "seizures ~ lbase + (1 | subject)"
+    return getattr(dlreg, family).from_formula(formula, seizures(), **options).fit(n_quad=n_quad)
+
+
+def with_sd(result, signs=1):
+    return np.r_[result.llf, signs * result.params[:-1], result.variance_components().estimate]
+
+
+def modes_and_errors():
+    result = mixed()
+    tables = result.random_effects, result.random_effects_se
+    return [table["subject"]["Intercept"].iloc[:3] for table in tables]
+
+
+def boundary_test():
+    plain = dlreg.Poisson.from_formula("seizures ~ lbase", seizures()).fit()
+    test = dlreg.lr_test(plain, mixed())
+    return test.statistic, test.df
+
+
+def panel(family="Poisson", absorb=("subject", "period"), options=None, **fit):
+    formula, options = "seizures ~ x + z", {"absorb": list(absorb), **(options or {})}
+    with warnings.catch_warnings():
+        warnings.simplefilter(
+            "ignore", UserWarning
+        )  # A patient is dropped, and the panel is short.
+        return getattr(dlreg, family).from_formula(formula, seizures(), **options).fit(**fit)
+
+
+def panel_errors(cov_type, **keywords):
+    return panel(cov_type=cov_type, cov_kwds=keywords).bse
+
+
+def surveyed(subset=None, **design):
+    fit = {"cov_type": "survey", "cov_kwds": design}
+    return counts("Poisson", prob_weights="w", subset=subset, fit=fit)
+
+
+def with_errors(result):
+    return np.r_[result.params, result.bse]
+
+
 AFT = [1, 1, 1, -1]
 CASES = {
     "survreg.weibull": lambda: fitted(lives(), AFT),
@@ -109,6 +159,42 @@ CASES = {
     "pscl.probit_hurdle": lambda: fitted(counts("Poisson", "hurdle", "probit")),
     "pscl.predict": mean_and_probabilities,
     "pscl.vuong": vuong,
+    "lme4.laplace": lambda: with_sd(mixed()),
+    "lme4.nAGQ": lambda: with_sd(mixed(n_quad=15)),
+    "lme4.ranef": modes_and_errors,
+    "lme4.predict": lambda: mixed().predict(seizures()[:2]),
+    "lme4.re.form": lambda: mixed().predict(seizures()[:2], random="zero"),
+    "lme4.anova": boundary_test,
+    "glmmTMB.nbinom2": lambda: with_sd(mixed("NB"), [1, 1, -1]),
+    "glmmTMB.dispformula": lambda: with_sd(
+        mixed("NB", formulas={"alpha": "~ lbase"}), [1, 1, -1, -1]
+    ),
+    "glmmTMB.ziformula": lambda: with_sd(mixed(zero="inflate")),
+    "glmmTMB.truncated": lambda: with_sd(mixed(truncation=0, subset=seizures().seizures > 0)),
+    "glmmTMB.hurdle": lambda: with_sd(
+        mixed(zero="hurdle", formulas={"hurdle": "~ lbase"}), [1, 1, -1, -1]
+    ),
+    "fixest.fepois": lambda: fitted(panel()),
+    "fixest.interaction": lambda: fitted(panel(absorb=["subject", "trt:period"])),
+    "fixest.fenegbin": lambda: fitted(panel("NB"), order=[0, 1]),
+    "fixest.iid": lambda: panel().bse,
+    "fixest.hetero": lambda: panel(cov_type="HC1").bse,
+    "fixest.cluster": lambda: panel_errors("cluster", groups="subject"),
+    "fixest.twoway": lambda: panel_errors("cluster", groups=["subject", "period"]),
+    "fixest.NW": lambda: panel_errors(
+        "hac-panel", groups="subject", time="period", maxlags=1, use_correction=False
+    ),
+    "fixest.DK": lambda: panel_errors(
+        "hac-groupsum", time="period", maxlags=1, use_correction=False
+    ),
+    "fixest.fixef": lambda: np.diff(panel().fixed_effects["period"]),
+    "fixest.weights": lambda: panel(options={"prob_weights": "w"}).params,
+    "survey.weights": lambda: with_errors(surveyed()),
+    "survey.design": lambda: with_errors(surveyed(**DESIGN)),
+    "survey.fpc": lambda: with_errors(surveyed(**DESIGN, fpc="size")),
+    "survey.subset": lambda: with_errors(surveyed(articles().phd > 4.4, **DESIGN)),
+    "survey.degrees": lambda: surveyed(**DESIGN).df_resid_inference + np.array([0, -2]),
+    "survey.wald": lambda: surveyed(**DESIGN).f_test("kid5 = 0, ment = 0").fvalue,
 }
 
 
@@ -117,6 +203,10 @@ def test_agrees_with_r(name):
     found, expected = np.ravel(CASES[name]()), FROM_R[name]
     assert_allclose(found, expected, rtol=2e-3, atol=2e-4)
     assert found[0] == pytest.approx(expected[0], abs=2e-3)
+
+
+def test_every_number_from_r_is_used():
+    assert FROM_R.keys() == {*CASES, "survreg.robust"}
 
 
 def test_survregs_robust_errors_are_not_the_sandwich():
