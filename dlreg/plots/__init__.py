@@ -5,6 +5,11 @@ need the ``plot`` extra, and import matplotlib when first called. A row counts a
 frequency weight says. Bands are pointwise. Legends stand above the axes, where they hide no data,
 so add a title with the figure's ``suptitle``, or with a `pad` in ``set_title``.
 
+Under `prob_weights` the rows count by those weights, and the bands around what is observed are left
+out, since they would ignore the design. With random effects, the checks use each group's predicted
+effect unless `random` says otherwise. Those effects have been fitted to the same rows, so small
+groups then seem to fit too well, and ``random="average"`` is the sterner check.
+
 Names, levels and the keys of a dict are printed as they are: ``$`` does not start maths. The
 colours follow the background of the axes, so a dark style works.
 """

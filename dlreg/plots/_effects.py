@@ -17,6 +17,7 @@ from dlreg._inference.fit import Fit, check_alpha
 from dlreg._inference.prediction.points import rows_for
 from dlreg._numerics.jets import Array
 from dlreg.plots import _canvas as canvas
+from dlreg.plots import _groups
 from dlreg.plots._canvas import Axes, Figure
 from dlreg.plots._inputs import fit_of
 
@@ -40,6 +41,7 @@ def effect(
     at: Mapping[str, Any] | None = None,
     values: Any = None,
     alpha: float = 0.05,
+    random: str | None = None,
     ax: Axes | None = None,
     **options: Any,
 ) -> Figure:
@@ -60,11 +62,15 @@ def effect(
     q : float, optional
         The probability of a quantile.
     at : dict, optional
-        Values at which to hold other covariates.
+        Values at which to hold other covariates, or the level of a grouping. A grouping that needs
+        a level and has none gets that of the row whose effects are the median. The legend names it.
     values : array_like, optional
         The values or levels of `variable`. The default spans those in the data.
     alpha : float, default 0.05
         One minus the level of the band.
+    random : {"predicted", "average", "zero"}, optional
+        With random effects, as in `predict`. The default is "predicted" if `at` names a group, and
+        otherwise "average", as for a level that was not seen.
     ax : Axes, optional
         Where to draw. The default is a new figure.
     **options
@@ -84,17 +90,20 @@ def effect(
     weights = row_weights(fit.problem.observations)
     used = np.flatnonzero(weights)
     frame, weights, at = _covariates(fit).iloc[used], weights[used], dict(at or {})
-    for name in (variable, *at):
-        if name not in frame:
-            raise ValueError(unknown_name("variable", name, frame))
+    groupings = _groups.labels_by_row(fit)
+    for name, known in [(variable, [*frame]), *((name, [*frame, *groupings]) for name in at)]:
+        if name not in known:
+            raise ValueError(unknown_name("variable", name, known))
+    groupings = groupings.drop(columns=variable, errors="ignore").iloc[used]
+    groups = _groups.held_groups(fit, groupings, used, at, random)
     levels = {name: v.levels for name, v in fit.design.variables.items() if v.levels is not None}
     if variable not in levels and values is None and _is_dummy(frame[variable]):
         levels[variable] = (0, 1)
     is_factor = variable in levels
     x = _values(frame[variable], levels.get(variable), values)
     held = {name: _typical(frame[name], weights, name in levels) for name in frame}
-    rows = pd.DataFrame({**held, **at, variable: x})
-    options = {**_typical_options(fit, used, weights), **options}
+    rows = pd.DataFrame({**held, **at, **groups.levels, variable: x})
+    options = {**_typical_options(fit, used, weights), **groups.options(len(x)), **options}
     if isinstance(fit.design, ArrayDesign):
         rows, options["exog_params"] = _as_designs(fit, rows)
     prediction = result.get_prediction(rows, which=which, q=q, **options)
@@ -121,15 +130,16 @@ def effect(
             label="No estimate: separation",
         )
     is_whole, level = which in ("median", "quantile"), canvas.level(alpha)
+    label = canvas.label(groups.label or "Estimate")
     if is_factor:
         places, names = np.arange(len(x)), [str(value) for value in x]
-        ax.plot(places, y, "o", color=colours.curves[0], label="Estimate")
+        ax.plot(places, y, "o", color=colours.curves[0], label=label)
         ax.vlines(places, low, high, color=colours.curves[0], label=f"{level} interval")
         canvas.name_ticks(ax.xaxis, places, names, rotation=90 * (sum(map(len, names)) > 48))
         ax.set_xlim(-0.5, len(x) - 0.5)
     else:
         drawstyle = "steps-mid" if is_whole else "default"
-        ax.plot(x, y, drawstyle=drawstyle, label="Estimate", **colours.curve(0))
+        ax.plot(x, y, drawstyle=drawstyle, label=label, **colours.curve(0))
         step: Any = "mid" if is_whole else None
         ax.fill_between(x, low, high, step=step, label=f"{level} band", **colours.band)
     if is_whole:
@@ -143,7 +153,8 @@ def _array_names(fit: Fit) -> dict[str, list[str]]:
     """Name each design's columns. Those with one name and equal values are one variable."""
     seen: dict[str, Array] = {}
     names: dict[str, list[str]] = {}
-    for parameter, matrix in fit.sample.matrices.items():
+    for parameter in fit.design.parameters:
+        matrix = fit.sample.matrices[parameter]
         if isinstance(fit.design, ArrayDesign) and fit.design.forms[parameter] != "intercept":
             for name, column in zip(fit.design.columns[parameter], matrix.T, strict=True):
                 is_same = np.array_equal(seen.setdefault(name, column), column)
@@ -159,7 +170,7 @@ def _covariates(fit: Fit) -> pd.DataFrame:
         for parameter, names in _array_names(fit).items()
         for name, column in zip(names, sample.matrices[parameter].T, strict=True)
     }
-    return pd.DataFrame(columns) if sample.frame is None else sample.frame
+    return pd.DataFrame(columns, sample.index) if sample.frame is None else sample.frame
 
 
 def _as_designs(fit: Fit, rows: pd.DataFrame) -> tuple[Any, dict[str, Any]]:
@@ -242,5 +253,7 @@ def profile_likelihood(
     cutoff = estimate.llf - stats.chi2.isf(alpha, 1) / 2
     ax.axhline(cutoff, label=f"{canvas.level(alpha)} cutoff", **colours.reference)
     ax.ticklabel_format(axis="y", useOffset=False)
-    link = next(fit.structure.links[n] for n in fit.slices if param in fit.design.labels(n))
-    return canvas.finish(ax, f"{param} ({link.name} link)", "Profile log-likelihood")
+    # The label of a variance parameter names its scale.
+    links = (fit.structure.links[n].name for n in fit.slices if param in fit.design.labels(n))
+    xlabel = next((f"{param} ({link} link)" for link in links), param)
+    return canvas.finish(ax, xlabel, "Profile log-likelihood")

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dlreg._exceptions import unknown_name
-from dlreg._inference.checks.frequencies import Marginal, Tally, refuse_censored, row_weights
+from dlreg._inference.checks.frequencies import Tally, refuse_censored, row_weights
 from dlreg._inference.fit import Fit
 from dlreg._inference.resampling.replicates import whole_number
 from dlreg._numerics.jets import Array
 from dlreg.plots import _canvas as canvas
 from dlreg.plots._canvas import Axes, Figure
-from dlreg.plots._inputs import fit_of, fits_of
+from dlreg.plots._inputs import fit_of, fits_of, marginal_of, random_by_fit
 
 
 class _Bins(NamedTuple):
@@ -68,7 +68,12 @@ def _bins(tally: Tally, least: float, width: int | None) -> _Bins:
 
 @np.errstate(all="ignore")
 def frequencies(
-    results: Any, kind: str = "pmf", *, bin_width: int | None = None, ax: Axes | None = None
+    results: Any,
+    kind: str = "pmf",
+    *,
+    bin_width: int | None = None,
+    random: str = "predicted",
+    ax: Axes | None = None,
 ) -> Figure:
     """Plot the observed frequencies against those that one or several fits expect.
 
@@ -82,6 +87,9 @@ def frequencies(
     bin_width : int, optional
         How many counts share a bar of the pmf. The default is 1, unless they span more than 60.
         The last bar collects a long tail, and the axis label then says so.
+    random : {"predicted", "average", "zero"}
+        With random effects: each group's own effect, the average over the population of groups, or
+        a typical group, as in the result's `predict`.
     ax : Axes, optional
         Where to draw. The default is a new figure.
 
@@ -94,7 +102,9 @@ def frequencies(
     fits = fits_of(results)
     first = next(iter(fits.values()))
     tally, response = observed_counts(first, "plots.frequencies()"), first.sample.response_name
-    fitted = {label: Marginal.of(fit.problem, fit.estimate) for label, fit in fits.items()}
+    fitted = {
+        label: marginal_of(fits[label], own) for label, own in random_by_fit(fits, random).items()
+    }
     least = min(marginal.least for marginal in fitted.values())
     bins, ax = _bins(tally, least, bin_width), canvas.axes(ax)
     colours = canvas.palette(ax)
@@ -128,7 +138,9 @@ def frequencies(
 
 
 @np.errstate(all="ignore")
-def rootogram(result: Any, *, bin_width: int | None = None, ax: Axes | None = None) -> Figure:
+def rootogram(
+    result: Any, *, bin_width: int | None = None, random: str = "predicted", ax: Axes | None = None
+) -> Figure:
     """Hang the root of each observed frequency from the root of the expected one.
 
     A bar that reaches below zero marks counts that occur more often than the model expects.
@@ -139,6 +151,9 @@ def rootogram(result: Any, *, bin_width: int | None = None, ax: Axes | None = No
         A fit without censored rows.
     bin_width : int, optional
         As in `frequencies`.
+    random : {"predicted", "average", "zero"}
+        With random effects: each group's own effect, the average over the population of groups, or
+        a typical group, as in the result's `predict`.
     ax : Axes, optional
         Where to draw. The default is a new figure.
 
@@ -147,10 +162,7 @@ def rootogram(result: Any, *, bin_width: int | None = None, ax: Axes | None = No
     Figure
     """
     fit = fit_of(result)
-    tally, fitted = (
-        observed_counts(fit, "plots.rootogram()"),
-        Marginal.of(fit.problem, fit.estimate),
-    )
+    tally, fitted = (observed_counts(fit, "plots.rootogram()"), marginal_of(fit, random))
     bins, ax = _bins(tally, fitted.least, bin_width), canvas.axes(ax)
     colours = canvas.palette(ax)
     observed = np.sqrt(np.diff(tally.below(bins.edges)))

@@ -8,7 +8,10 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from dlreg._inference.checks.frequencies import Marginal, row_weights
 from dlreg._inference.fit import Fit
+from dlreg._inference.prediction.points import rows_for
+from dlreg.families._law import Law
 
 T = TypeVar("T")
 
@@ -21,6 +24,32 @@ def fit_of(result: Any) -> Fit:
             f"This plot takes the result of a dlreg model's fit(), not {type(result).__name__}."
         )
     return fit
+
+
+def other_law(fit: Fit, random: str) -> Law | None:
+    """Give the law of each fitted row under `random`, or None if that is the fit's own."""
+    return None if random == "predicted" else fit.law(rows_for(fit, None, {"random": random}))
+
+
+def marginal_of(fit: Fit, random: str) -> Marginal:
+    """Give the law of a fitted row that is picked at random."""
+    if (law := other_law(fit, random)) is None:
+        return Marginal.of(fit.problem, fit.estimate)
+    return Marginal(law, row_weights(fit.problem.observations))
+
+
+def random_by_fit(fits: dict[str, Fit], random: str) -> dict[str, str]:
+    """Spare the fits without random effects, if they stand beside one that has some."""
+    has_effects = {label: fit.problem.units is not None for label, fit in fits.items()}
+    spares = any(has_effects.values())
+    return {
+        label: "predicted" if spares and not has else random for label, has in has_effects.items()
+    }
+
+
+def has_bands(fit: Fit) -> bool:
+    """Tell whether binomial bands hold. Under sampling weights they would be too narrow."""
+    return not fit.design.has_sampling_weights
 
 
 def labelled(items: Any, name: Callable[[T], str]) -> dict[str, T]:

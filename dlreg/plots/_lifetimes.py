@@ -8,24 +8,25 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from dlreg._distribution.frozen import Distribution
-from dlreg._inference.checks.frequencies import Marginal
 from dlreg._inference.checks.lifetable import LifeTable
 from dlreg._inference.fit import Fit, check_alpha
 from dlreg._inference.resampling.replicates import whole_number
 from dlreg._numerics.jets import Array
 from dlreg.plots import _canvas as canvas
 from dlreg.plots._canvas import Axes, Figure
-from dlreg.plots._inputs import fits_of
+from dlreg.plots._inputs import fits_of, has_bands, other_law, random_by_fit
 
 _MOST_POINTS = 2000
 # Values that span more than this ratio get a logarithmic axis.
 _WIDE_RATIO = 40
 
 
-def _life_tables(fits: dict[str, Fit]) -> tuple[dict[str, LifeTable], LifeTable, str]:
+def _life_tables(fits: dict[str, Fit], random: str) -> tuple[dict[str, LifeTable], LifeTable, str]:
     """Give each fit's table, the one that stands for the data, and the response's name."""
-    tables = {label: LifeTable(fit) for label, fit in fits.items()}
+    tables = {
+        label: LifeTable(fits[label], other_law(fits[label], own))
+        for label, own in random_by_fit(fits, random).items()
+    }
     first = next(iter(fits))
     entries = [np.unique(table.entry) for table in tables.values()]
     if not all(np.array_equal(entry, entries[0]) for entry in entries):
@@ -56,7 +57,9 @@ def _frame_counts(ax: Axes, data: LifeTable) -> None:
 
 
 @np.errstate(all="ignore")
-def survival(results: Any, *, alpha: float = 0.05, ax: Axes | None = None) -> Figure:
+def survival(
+    results: Any, *, alpha: float = 0.05, random: str = "predicted", ax: Axes | None = None
+) -> Figure:
     """Plot the fitted P(Y >= y) against the Kaplan-Meier estimate.
 
     Under late entry both are conditional on reaching the earliest entry. With covariates the
@@ -69,6 +72,9 @@ def survival(results: Any, *, alpha: float = 0.05, ax: Axes | None = None) -> Fi
         Fits to the same counts, which are exact or right-censored. A dict's keys label the curves.
     alpha : float, default 0.05
         One minus the level of Greenwood's band, which is formed on the scale of log(-log S).
+    random : {"predicted", "average", "zero"}
+        With random effects: each group's own effect, the average over the population of groups, or
+        a typical group, as in the result's `predict`.
     ax : Axes, optional
         Where to draw. The default is a new figure.
 
@@ -76,14 +82,16 @@ def survival(results: Any, *, alpha: float = 0.05, ax: Axes | None = None) -> Fi
     -------
     Figure
     """
-    tables, data, response = _life_tables(fits_of(results))
+    fits = fits_of(results)
+    tables, data, response = _life_tables(fits, random)
     check_alpha(alpha)
     ax, y = canvas.axes(ax), np.union1d([data.first, data.end], data.failures.values)
     colours = canvas.palette(ax)
     name = "Observed" if data.is_complete else "Kaplan-Meier"
     ax.step(y, data.survival(y), where="pre", label=name, **colours.observed)
-    band = data.survival_band(y, special.ndtri(1 - alpha / 2))
-    ax.fill_between(y, *band, step="pre", label=f"{canvas.level(alpha)} band", **colours.band)
+    if all(map(has_bands, fits.values())):
+        band = data.survival_band(y, special.ndtri(1 - alpha / 2))
+        ax.fill_between(y, *band, step="pre", label=f"{canvas.level(alpha)} band", **colours.band)
     if len(censored := np.unique(data.exit[~data.failed])):
         ax.plot(
             censored, data.survival(censored), "|", color=colours.data, mew=0.6, label="Censored"
@@ -105,7 +113,12 @@ def survival(results: Any, *, alpha: float = 0.05, ax: Axes | None = None) -> Fi
 
 @np.errstate(all="ignore")
 def hazard(
-    results: Any, *, bins: int | None = None, alpha: float = 0.05, ax: Axes | None = None
+    results: Any,
+    *,
+    bins: int | None = None,
+    alpha: float = 0.05,
+    random: str = "predicted",
+    ax: Axes | None = None,
 ) -> Figure:
     """Plot the fitted P(Y = y | Y >= y) against the share of the rows at risk that fail.
 
@@ -122,6 +135,9 @@ def hazard(
         lies at the mean of the counts at risk, and a bar spans them.
     alpha : float, default 0.05
         One minus the level of the points' Clopper-Pearson intervals.
+    random : {"predicted", "average", "zero"}
+        With random effects: each group's own effect, the average over the population of groups, or
+        a typical group, as in the result's `predict`.
     ax : Axes, optional
         Where to draw. The default is a new figure.
 
@@ -129,7 +145,8 @@ def hazard(
     -------
     Figure
     """
-    tables, data, response = _life_tables(fits_of(results))
+    fits = fits_of(results)
+    tables, data, response = _life_tables(fits, random)
     check_alpha(alpha)
     edges = _hazard_edges(data, None if bins is None else whole_number(bins, "bins"))
     failures = np.diff(data.failures.below(edges))
@@ -139,6 +156,9 @@ def hazard(
     high = np.where(rest > 0, special.betaincinv(failures + 1, rest, 1 - alpha / 2), 1.0)
     ax = canvas.axes(ax)
     colours = canvas.palette(ax)
+    name = f"Observed, {canvas.level(alpha)}"
+    if not all(map(has_bands, fits.values())):
+        low, high, name = rates, rates, "Observed"
     ax.errorbar(
         centres,
         rates,
@@ -149,7 +169,7 @@ def hazard(
         ecolor=colours.faint,
         elinewidth=1,
         markersize=4,
-        label=f"Observed, {canvas.level(alpha)}",
+        label=name,
     )
     y, top = _grid(data, data.end - 1), np.nanmax(high)
     for index, (label, table) in enumerate(tables.items()):
@@ -183,7 +203,7 @@ def _hazard_edges(data: LifeTable, bins: int | None) -> Array:
 
 
 @np.errstate(all="ignore")
-def ttt(results: Any, *, ax: Axes | None = None) -> Figure:
+def ttt(results: Any, *, random: str = "predicted", ax: Axes | None = None) -> Figure:
     """Plot the scaled total time on test, observed and fitted.
 
     For n ordered counts it is (y_1 + ... + y_i + (n - i) y_i) / sum(y), against i / n. A concave
@@ -198,6 +218,9 @@ def ttt(results: Any, *, ax: Axes | None = None) -> Figure:
     ----------
     results : result, list or dict
         As in `survival`.
+    random : {"predicted", "average", "zero"}
+        With random effects: each group's own effect, the average over the population of groups, or
+        a typical group, as in the result's `predict`.
     ax : Axes, optional
         Where to draw. The default is a new figure.
 
@@ -206,7 +229,7 @@ def ttt(results: Any, *, ax: Axes | None = None) -> Figure:
     Figure
     """
     fits = fits_of(results)
-    tables, data, _ = _life_tables(fits)
+    tables, data, _ = _life_tables(fits, random)
     times = data.failures.values
     if not len(times) or times[-1] == data.first:
         raise ValueError("The time on test is zero: no row fails after the least possible count.")
@@ -228,14 +251,9 @@ def ttt(results: Any, *, ax: Axes | None = None) -> Figure:
         # The sum of S over the counts in each step, with S linear between the points of the grid.
         steps = alive[1:] + (np.diff(grid) - 1) * (alive[:-1] + alive[1:]) / 2
         area = np.append(0.0, np.cumsum(steps))[:-1]
-        total = _mean(fits[label]) - data.first if data.is_complete else np.inf
+        total = table.fitted_mean() - data.first if data.is_complete else np.inf
         area /= total if np.isfinite(total) else area[-1]
         x, y = np.repeat(1 - alive, 2)[1:-1], np.repeat(area, 2)
         ax.plot(x, y, label=canvas.label(label), **colours.curve(index))
     ax.plot([0, failed[-1]], [0, 1], label="Constant hazard", **colours.reference)
     return canvas.finish(ax, "Share failed", "Scaled total time on test")
-
-
-def _mean(fit: Fit) -> float:
-    marginal = Marginal.of(fit.problem, fit.estimate)
-    return float((marginal.weights * Distribution(marginal.law).mean()).sum() / marginal.total)

@@ -15,7 +15,9 @@ from dlreg.plots._lifetimes import hazard, survival
 from dlreg.plots._residuals import pit, pp, qq, worm
 
 
-def diagnostics(result: Any, *, alpha: float = 0.05, rng: Any = None) -> Figure:
+def diagnostics(
+    result: Any, *, alpha: float = 0.05, rng: Any = None, random: str = "predicted"
+) -> Figure:
     """Draw the standard panel of checks.
 
     It has the frequencies, rootogram, hazard, QQ, worm and PIT plots. Under right censoring the
@@ -30,6 +32,9 @@ def diagnostics(result: Any, *, alpha: float = 0.05, rng: Any = None) -> Figure:
         One minus the level of the bands.
     rng : int or Generator, optional
         A seed or a source of random numbers. The plots share one draw of the residuals.
+    random : {"predicted", "average", "zero"}
+        With random effects: each group's own effect, the average over the population of groups, or
+        a typical group, as in the result's `predict`.
 
     Returns
     -------
@@ -49,7 +54,7 @@ def diagnostics(result: Any, *, alpha: float = 0.05, rng: Any = None) -> Figure:
     columns = len(plots) // 2
     figure, grid = pyplot().subplots(2, columns, figsize=(4.2 * columns, 7.2), layout="constrained")
     for plot, ax in zip(plots, grid.flat, strict=True):
-        plot(result, ax=ax)
+        plot(result, random=random, ax=ax)
     title = f"{fit.title} fit of {fit.sample.response_name}"
     figure.suptitle(title, **literal(title))
     return figure

@@ -8,15 +8,16 @@ import numpy as np
 from scipy import special, stats
 
 from dlreg._exceptions import unknown_name
-from dlreg._inference.checks.frequencies import Marginal, even_picks, row_weights
+from dlreg._inference.checks.frequencies import even_picks, row_weights
 from dlreg._inference.checks.residuals import log_tails_at_ends, quantile_residuals
 from dlreg._inference.fit import Fit, check_alpha
 from dlreg._inference.resampling.replicates import as_generator, whole_number
+from dlreg._likelihood.problem import Problem
 from dlreg._numerics.jets import Array
 from dlreg.plots import _canvas as canvas
 from dlreg.plots._canvas import Axes, Figure
 from dlreg.plots._frequencies import observed_counts
-from dlreg.plots._inputs import fit_of
+from dlreg.plots._inputs import fit_of, has_bands, marginal_of, other_law
 
 _MOST_POINTS, _MOST_EXPANDED_ROWS = 2000, 2_000_000
 _SCALES = ("residual", "count")
@@ -43,23 +44,40 @@ class _Ranks(NamedTuple):
         return cls(ranks, *(special.betaincinv(ranks + 1, size - ranks, q) for q in levels))
 
 
-def _ordered_residuals(fit: Fit, alpha: float, rng: Any) -> tuple[_Ranks, Array]:
+def _log_tails(fit: Fit, problem: Problem, random: str) -> Array:
+    """Give `log_tails_at_ends`. Unless `random` is "predicted", the rows must be all the fit's."""
+    if (law := other_law(fit, random)) is None:
+        return log_tails_at_ends(fit, problem)
+    return np.array(
+        [law.log_tails(y) for y in (problem.observations.lower, problem.observations.upper)]
+    )
+
+
+def _ordered_residuals(fit: Fit, alpha: float, rng: Any, random: str) -> tuple[_Ranks, Array]:
     """Draw a residual for each row of the expanded data, and give those of the plotted ranks."""
     weights = row_weights(fit.problem.observations)
     size = min(max(round(fit.nobs), 1), max(_MOST_EXPANDED_ROWS, len(weights)))
-    tails = log_tails_at_ends(fit, fit.problem)[..., even_picks(weights, size)]
+    tails = _log_tails(fit, fit.problem, random)[..., even_picks(weights, size)]
     order = _Ranks.among(size, alpha)
     return order, np.sort(quantile_residuals(tails, as_generator(rng)))[order.ranks]
 
 
 def _draw(
-    ax: Axes | None, x: Array, y: Array, ideal: Array, band: Any, alpha: float, *labels: str
+    fit: Fit,
+    ax: Axes | None,
+    x: Array,
+    y: Array,
+    ideal: Array,
+    band: Any,
+    alpha: float,
+    *labels: str,
 ) -> Figure:
     ax = canvas.axes(ax)
     colours = canvas.palette(ax)
     size = 4 if len(x) < 200 else 2
     ax.plot(x, y, "o", color=colours.curves[0], markersize=size, label="Observed")
-    ax.fill_between(x, *band, label=f"{canvas.level(alpha)} envelope", **colours.band)
+    if has_bands(fit):
+        ax.fill_between(x, *band, label=f"{canvas.level(alpha)} envelope", **colours.band)
     ax.plot(x, ideal, **colours.reference)
     return canvas.finish(ax, *labels)
 
@@ -77,6 +95,7 @@ def pp(
     *,
     alpha: float = 0.05,
     rng: Any = None,
+    random: str = "predicted",
     ax: Axes | None = None,
 ) -> Figure:
     """Plot observed against fitted cumulative probabilities.
@@ -93,6 +112,9 @@ def pp(
         which makes it somewhat wide.
     rng : int or Generator, optional
         A seed or a source of random numbers, for the residuals.
+    random : {"predicted", "average", "zero"}
+        With random effects: each group's own effect, the average over the population of groups, or
+        a typical group, as in the result's `predict`.
     ax : Axes, optional
         Where to draw. The default is a new figure.
 
@@ -107,13 +129,13 @@ def pp(
         tally = observed_counts(fit, "plots.pp(scale='count')")
         size = min(len(tally.values), _MOST_POINTS)
         above = tally.values[even_picks(np.ones(len(tally.values)), size)] + 1
-        x = np.minimum(Marginal.of(fit.problem, fit.estimate).below(above), 1.0)
+        x = np.minimum(marginal_of(fit, random).below(above), 1.0)
         y, band = tally.below(above) / tally.total, _binomial_band(tally.total, x, alpha)
     else:
-        order, residuals = _ordered_residuals(fit, alpha, rng)
+        order, residuals = _ordered_residuals(fit, alpha, rng, random)
         x, y, band = order.middle, special.ndtr(residuals), np.array([order.low, order.high])
     names = ("Fitted", "Observed") if scale == "count" else ("Uniform", "Residual")
-    return _draw(ax, x, y, x, band, alpha, *(f"{name} probability" for name in names))
+    return _draw(fit, ax, x, y, x, band, alpha, *(f"{name} probability" for name in names))
 
 
 @np.errstate(all="ignore")
@@ -123,6 +145,7 @@ def qq(
     *,
     alpha: float = 0.05,
     rng: Any = None,
+    random: str = "predicted",
     ax: Axes | None = None,
 ) -> Figure:
     """Plot observed against theoretical quantiles.
@@ -134,7 +157,7 @@ def qq(
     scale : {"residual", "count"}
         "residual" sets the randomised quantile residuals against the normal law, and works under
         censoring. "count" sets the counts against the fitted law, averaged over the rows.
-    alpha, rng, ax
+    alpha, rng, random, ax
         As in `pp`.
 
     Returns
@@ -144,11 +167,11 @@ def qq(
     """
     fit = fit_of(result)
     if not _is_on_counts(scale):
-        order, residuals = _ordered_residuals(fit, alpha, rng)
+        order, residuals = _ordered_residuals(fit, alpha, rng, random)
         x, *band = special.ndtri(order[1:])
-        return _draw(ax, x, residuals, x, band, alpha, "Normal quantile", "Quantile residual")
+        return _draw(fit, ax, x, residuals, x, band, alpha, "Normal quantile", "Quantile residual")
     tally, size = observed_counts(fit, "plots.qq(scale='count')"), max(round(fit.nobs), 1)
-    order, fitted = _Ranks.among(size, alpha, 300), Marginal.of(fit.problem, fit.estimate)
+    order, fitted = _Ranks.among(size, alpha, 300), marginal_of(fit, random)
     x, *band = fitted.quantile(np.concatenate(order[1:])).reshape(3, -1)
     y, name = tally.quantile((order.ranks + 0.5) / size), fit.sample.response_name
     ax = canvas.axes(ax)
@@ -156,11 +179,18 @@ def qq(
     canvas.whole_ticks(ax.yaxis)
     # Ranks that share a fitted count share the widest of their envelopes.
     band = [band[0][np.searchsorted(x, x)], band[1][np.searchsorted(x, x, side="right") - 1]]
-    return _draw(ax, x, y, x, band, alpha, f"Fitted quantile of {name}", f"Observed {name}")
+    return _draw(fit, ax, x, y, x, band, alpha, f"Fitted quantile of {name}", f"Observed {name}")
 
 
 @np.errstate(all="ignore")
-def worm(result: Any, *, alpha: float = 0.05, rng: Any = None, ax: Axes | None = None) -> Figure:
+def worm(
+    result: Any,
+    *,
+    alpha: float = 0.05,
+    rng: Any = None,
+    random: str = "predicted",
+    ax: Axes | None = None,
+) -> Figure:
     """Plot the randomised quantile residuals less their normal quantiles.
 
     A worm that rises means that the counts vary more than the model says, and a U shape that they
@@ -170,21 +200,29 @@ def worm(result: Any, *, alpha: float = 0.05, rng: Any = None, ax: Axes | None =
     ----------
     result : result
         A fit, which may have censored rows.
-    alpha, rng, ax
+    alpha, rng, random, ax
         As in `pp`.
 
     Returns
     -------
     Figure
     """
-    order, residuals = _ordered_residuals(fit_of(result), alpha, rng)
+    fit = fit_of(result)
+    order, residuals = _ordered_residuals(fit, alpha, rng, random)
     x, *band = special.ndtri(order[1:])
     labels = "Normal quantile", "Residual less normal quantile"
-    return _draw(ax, x, residuals - x, 0 * x, band - x, alpha, *labels)
+    return _draw(fit, ax, x, residuals - x, 0 * x, band - x, alpha, *labels)
 
 
 @np.errstate(all="ignore")
-def pit(result: Any, *, bins: int = 10, alpha: float = 0.05, ax: Axes | None = None) -> Figure:
+def pit(
+    result: Any,
+    *,
+    bins: int = 10,
+    alpha: float = 0.05,
+    random: str = "predicted",
+    ax: Axes | None = None,
+) -> Figure:
     """Draw the histogram of the probability integral transform, which is flat if the model holds.
 
     Each row is spread evenly over the stretch of its fitted cdf that it covers, so nothing is
@@ -199,6 +237,9 @@ def pit(result: Any, *, bins: int = 10, alpha: float = 0.05, ax: Axes | None = N
     alpha : float, default 0.05
         One minus the level of the envelope. It is that of a continuous response, and so is wide
         for small or censored counts.
+    random : {"predicted", "average", "zero"}
+        With random effects: each group's own effect, the average over the population of groups, or
+        a typical group, as in the result's `predict`.
     ax : Axes, optional
         Where to draw. The default is a new figure.
 
@@ -208,8 +249,9 @@ def pit(result: Any, *, bins: int = 10, alpha: float = 0.05, ax: Axes | None = N
     """
     fit, bins = fit_of(result), whole_number(bins, "bins")
     check_alpha(alpha)
-    problem, edges = fit.problem.compact, np.linspace(0, 1, bins + 1)
-    low, high = np.exp(log_tails_at_ends(fit, problem)[:, 0])
+    problem = fit.problem.compact if random == "predicted" else fit.problem
+    low, high = np.exp(_log_tails(fit, problem, random)[:, 0])
+    edges = np.linspace(0, 1, bins + 1)
     shares = [
         problem.observations.mean(
             np.where(u >= high, 1.0, np.maximum(u - low, 0) / np.maximum(high - low, 1e-300))
@@ -220,8 +262,9 @@ def pit(result: Any, *, bins: int = 10, alpha: float = 0.05, ax: Axes | None = N
     colours = canvas.palette(ax)
     bars: dict[str, Any] = {"color": colours.curves[5], "edgecolor": colours.background}
     ax.bar(edges[:-1], heights, 1 / bins, align="edge", label="Observed", **bars)
-    band = bins * _binomial_band(fit.nobs, 1 / bins, alpha)
-    ax.fill_between([0, 1], *band, label=f"{canvas.level(alpha)} envelope", **colours.band)
+    if has_bands(fit):
+        band = bins * _binomial_band(fit.nobs, 1 / bins, alpha)
+        ax.fill_between([0, 1], *band, label=f"{canvas.level(alpha)} envelope", **colours.band)
     ax.axhline(1, **colours.reference)
     ax.set_xlim(0, 1)
     return canvas.finish(ax, "Probability integral transform", "Density")

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from dlreg._distribution import probabilities
+from dlreg._distribution.frozen import Distribution
 from dlreg._inference.checks.frequencies import Marginal, Tally, row_weights
 from dlreg._inference.fit import Fit
 from dlreg._likelihood.observations import Observations
@@ -26,9 +27,10 @@ class LifeTable:
     """Rows that are at risk at the counts from `entry` up to, but not including, `exit`.
 
     A row that is censored at y is known to have outlived y - 1, so it is not at risk at y.
+    `law` is that of each fitted row, in place of the one given the estimated effects of groups.
     """
 
-    def __init__(self, fit: Fit) -> None:
+    def __init__(self, fit: Fit, law: Law | None = None) -> None:
         problem = fit.problem.compact
         rows = problem.observations
         if not has_life_table(rows):
@@ -51,12 +53,18 @@ class LifeTable:
         self._survival = np.append(1.0, np.cumprod(1 - deaths / at_risk))
         self._greenwood = np.append(0.0, np.cumsum(deaths / at_risk / (at_risk - deaths)))
 
-        common_entry = problem.observing(
-            first=None if rows.first is None else np.full(len(rows), self.first)
-        )
-        marginal = Marginal.of(common_entry, fit.estimate)
+        if law is None:
+            common_entry = problem.observing(
+                first=None if rows.first is None else np.full(len(rows), self.first)
+            )
+            marginal = Marginal.of(common_entry, fit.estimate)
+            self._law = common_entry.law(fit.estimate)
+        else:
+            # Rows of groups are never merged, so the compact ones are those that have a weight.
+            weights = row_weights(fit.problem.observations)
+            self._law = law.take(np.flatnonzero(weights), weights.shape)
+            marginal = Marginal(self._law, self.weights)
         self._marginal = marginal if self.is_complete or marginal.is_one_law else None
-        self._law = common_entry.law(fit.estimate)
 
     def survival(self, y: Array) -> Array:
         """Give the Kaplan-Meier estimate of P(Y >= y)."""
@@ -93,6 +101,12 @@ class LifeTable:
         if marginal.is_one_law:
             return probabilities.hazard(marginal.law, y)
         return 1 - marginal.from_on(y + 1) / marginal.from_on(y)
+
+    def fitted_mean(self) -> float:
+        """Give the model's mean count, if the table `is_complete`."""
+        marginal = self._marginal
+        assert marginal is not None
+        return float((marginal.weights * Distribution(marginal.law).mean()).sum() / marginal.total)
 
     def _mean_at_risk(self, low: Any, high: Any, quantity: Callable[..., Any]) -> float:
         rows = np.flatnonzero((self.entry < high) & (self.exit > low))
