@@ -249,7 +249,12 @@ def main():
     print(counts.to_string())
     print(f"The fits took {table.seconds.sum():.0f} s.")
     if missed.any():
-        print(table[missed].drop(columns=["option", "boundary", "best"]).round(3).to_string(index=False))
+        print(
+            table[missed]
+            .drop(columns=["option", "boundary", "best"])
+            .round(3)
+            .to_string(index=False)
+        )
 
 
 if __name__ == "__main__":

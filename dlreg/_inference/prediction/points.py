@@ -139,7 +139,7 @@ def _check_connected(fit: Fit, rows: Rows) -> None:
 
 def check_averaging(fit: Fit, rows: Rows) -> None:
     """Refuse an average over groups if their normal effects leave the range of a link."""
-    if fit.structure.has_walls and fit.design.grouped_terms:
+    if fit.structure.is_constrained and fit.design.grouped_terms:
         law = fit.law(rows)
         for name, sd in law.sds.items() if isinstance(law, NormalMixture) else ():
             link, eta = fit.structure.links[name], fit.predictors(rows)[name]
