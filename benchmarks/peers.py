@@ -64,7 +64,7 @@ def whole_fit(build, **options):
     return job
 
 
-def survreg(y, exog):
+def survreg(y, exog, dist="weibull"):
     """Measure R's survreg, or give None without R."""
     has_survival = ["Rscript", "-e", "library(survival)"]
     if not shutil.which("Rscript") or subprocess.run(has_survival, capture_output=True).returncode:
@@ -74,7 +74,7 @@ def survreg(y, exog):
         path = Path(folder) / "data"
         np.vstack([y, exog[:, 1:].T]).tofile(path)
         repeats = int(np.clip(3e5 / len(y), 3, 300))
-        command = ["Rscript", Path(__file__).with_name("survreg.R"), path, len(y), repeats]
+        command = ["Rscript", Path(__file__).with_name("survreg.R"), path, len(y), repeats, dist]
         output = subprocess.run(list(map(str, command)), capture_output=True, check=True).stdout
     return Measurement(*map(float, output.split()))
 

@@ -4,6 +4,7 @@ Run ``python benchmarks/speed.py``, or name some of its parts.
 """
 
 import argparse
+import functools
 import importlib
 import os
 import subprocess
@@ -58,6 +59,24 @@ def _fits_of_size(n):
         "Poisson": measure(whole_fit(lambda: sm.Poisson(y, exog), disp=False)),
     }
     return pd.DataFrame({k: row._asdict() for k, row in rows.items() if row is not None}).T
+
+
+def lifetimes(n=100_000):
+    """The log-normal and the log-logistic beside survreg, each on counts of its own family."""
+    exog, rng, rows = dw_data(n)[1], np.random.default_rng(0), {}
+    location = exog @ np.r_[2.0, np.linspace(-0.2, 0.2, exog.shape[1] - 1)]
+    errors = {"DLogNormal": rng.normal(0, 0.8, n), "DLogLogistic": rng.logistic(0, 0.45, n)}
+    for name, error in errors.items():
+        y, family = np.floor(np.exp(location + error)), getattr(dlreg, name)
+        frame = peers.as_frame(y, exog)
+        formula = "y ~ " + " + ".join(frame.columns[:-1])
+        own = measure(whole_fit(functools.partial(family.from_formula, formula, frame)))
+        rows[name] = {"ms": 1e3 * own.seconds}
+        if (peer := peers.survreg(y, exog, name[1:].lower())) is not None:
+            rows[name]["survreg, ms"] = 1e3 * peer.seconds
+            rows[name]["times faster"] = peer.seconds / own.seconds
+            rows[name]["llf - survreg's"] = own.llf - peer.llf
+    show(f"n = {n:,}, from a formula", pd.DataFrame(rows).T)
 
 
 def small():
@@ -197,7 +216,7 @@ def _in_new_processes(call):
         subprocess.run([sys.executable, "-c", code], env=os.environ | threads | setting, check=True)
 
 
-_OWN_PARTS = fits, small, options, bootstrap, distribution, scale, one_core, two_cores
+_OWN_PARTS = fits, lifetimes, small, options, bootstrap, distribution, scale, one_core, two_cores
 PARTS = {f.__name__: f for f in _OWN_PARTS}
 for _module in ("costly_jobs", "grouped_speed"):
     if (HERE / f"{_module}.py").exists():

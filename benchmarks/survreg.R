@@ -1,5 +1,5 @@
-# Times survreg's Weibull fit to the intervals [y, y + 1), which is DW. speed.py calls this with a
-# file of doubles (y, then each covariate), its number of rows, and the number of repeats.
+# Times survreg's fit to the intervals [y, y + 1). speed.py calls this with a file of doubles (y,
+# then each covariate), its number of rows, the number of repeats, and the distribution.
 suppressMessages(library(survival))
 args <- commandArgs(trailingOnly = TRUE)
 values <- readBin(args[1], "double", file.size(args[1]) / 8)
@@ -10,7 +10,7 @@ d$hi <- d$V1 + 1
 rm(values)
 
 job <- function() {
-  fit <- survreg(formula, data = d, dist = "weibull")
+  fit <- survreg(formula, data = d, dist = args[4])
   sqrt(diag(vcov(fit)))
   fit$loglik[2]
 }

@@ -64,6 +64,7 @@ def fit_families(
     data : DataFrame or dict
     families : list, optional
         Model classes, your own among them, or the names of dlreg's. The default is all of dlreg's.
+        Beside a class of yours with the same name, dlreg's is listed as ``"dlreg.DLogNormal"``.
     details : bool, default False
         Add what a paper prints: ``estimates``, the natural parameters with their standard errors
         as text, at the mean covariates, and ``ks``, ``chi2``, ``chi2_df`` and ``chi2_pvalue`` from
@@ -130,15 +131,21 @@ def fit_families(
 def _classes(families: Any) -> dict[str, type[DiscreteLifetimeModel]]:
     if families is None:
         return dict(CATALOGUE)
-    classes: dict[str, type[DiscreteLifetimeModel]] = {}
+    chosen: dict[type[DiscreteLifetimeModel], None] = {}
     for given in [families] if isinstance(families, str | type) else families:
         cls = CATALOGUE.get(given) if isinstance(given, str) else given
         if not (isinstance(cls, type) and issubclass(cls, DiscreteLifetimeModel)):
             raise ValueError(unknown_name("family", given, CATALOGUE))
-        if classes.setdefault(cls.__name__, cls) is not cls:
-            raise ValueError(f"Two of the families are called {cls.__name__}. Rename one.")
-    if not classes:
+        chosen[cls] = None
+    if not chosen:
         raise ValueError("families is empty. Leave it out to fit all of them.")
+    # A user's class keeps its name, also once a later release has a family of that name.
+    own = {cls.__name__ for cls in chosen if cls not in CATALOGUE.values()}
+    classes: dict[str, type[DiscreteLifetimeModel]] = {}
+    for cls in chosen:
+        name = "dlreg." * (cls.__name__ in own and cls in CATALOGUE.values()) + cls.__name__
+        if classes.setdefault(name, cls) is not cls:
+            raise ValueError(f"Two of the families are called {name}. Rename one.")
     return classes
 
 

@@ -260,13 +260,14 @@ def test_the_families_page_has_every_parameter_and_link():
 
 def test_the_families_page_has_the_right_formulas():
     params = {"p": 0.6, "p2": 0.9, "alpha": 1.3, "alpha2": 1.7, "beta": 0.2, "gamma": 2.4}
-    params |= {"theta": 0.7, "delta": 0.4, "sigma": 3.1, "a": 5, "c": 1.6}
+    params |= {"theta": 0.7, "delta": 0.4, "sigma": 3.1, "a": 5, "c": 1.6, "mu": 0.8, "Q": 0.6}
     known = {
         **params,
         "exp": np.exp,
         "max": np.maximum,
         "Phi": special.ndtr,
-        "Q": special.gammaincc,
+        "log": np.log,
+        "G": special.gammaincc,
         "y": (y := np.array([1.0, 2.0, 3.0])),
     }
 

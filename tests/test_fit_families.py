@@ -70,6 +70,19 @@ def test_a_failure_is_noted_and_the_rest_go_on():
     assert table.loc["DU", "result"] is None
 
 
+def test_a_users_class_keeps_a_name_that_dlreg_has_too():
+    class DLogNormal(dlreg.DiscreteLifetimeModel):
+        family = dlreg.DHN.family
+
+    table = dlreg.fit_families("y ~ x", DATA, ["DLogNormal", DLogNormal, "DW"])
+    classes = {name: type(result.model) for name, result in table["result"].items()}
+    assert classes == {
+        "DLogNormal": DLogNormal,
+        "dlreg.DLogNormal": dlreg.DLogNormal,
+        "DW": dlreg.DW,
+    }
+
+
 def test_the_work_survives_the_trip_to_a_worker(monkeypatch):
     def sent(value):
         return pickle.loads(pickle.dumps(value))

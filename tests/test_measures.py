@@ -63,12 +63,13 @@ def test_every_family_against_the_oracle(name):
     d, cdf, mean = cases.member(name), f.cumsum(), f @ y
     lowest = np.diff(np.minimum(cdf, 0.7), prepend=0) @ y / mean
     median = np.argmax(cdf >= 0.5 - 1e-15)
+    rising = np.inf if name == "DLogNormal" else f @ np.exp(0.01 * y)
     for measure, args, expected in [
         ("cumulative_reversed_hazard", [3], np.sum((f / cdf)[:4])),
         ("pmf_ratio", [1], f[2] / f[1]),
         ("mean_residual_life", [2], s[3:].sum() / s[2]),
         ("central_moment", [[0, 2, 4]], [f @ (y - mean) ** r for r in (0, 2, 4)]),
-        ("mgf", [[-2, 0, 0.01]], [f @ np.exp(t * y) for t in (-2, 0, 0.01)]),
+        ("mgf", [[-2, 0, 0.01]], [f @ np.exp(-2 * y), 1, rising]),
         ("pgf", [[-0.3, 0, 0.5]], [f @ z**y for z in (-0.3, 0, 0.5)]),
         ("incomplete_moment", [[0, 1.5], 2.5], [cdf[2], f[:3] @ y[:3] ** 1.5]),
         ("lorenz", [[0, 0.7, 1]], [0, lowest, 1]),

@@ -5,13 +5,17 @@ from math import inf
 from dlreg._models.base import DiscreteLifetimeModel
 from dlreg.families import (
     AlphaPower,
+    Burr12,
     Discretized,
     Exponential,
     Exponentiated,
     Gamma,
+    GeneralizedGamma,
     HalfNormal,
     InverseWeibull,
     Lindley,
+    LogLogistic,
+    LogNormal,
     MarshallOlkin,
     OddWeibull,
     ProportionalHazards,
@@ -36,6 +40,8 @@ from dlreg.families._weibulls import (
 _WEIBULL = "the discrete Weibull"
 _INVERSE_WEIBULL = "the discrete inverse Weibull"
 _LOG_LOGISTIC = "the log-logistic S = 1 / (1 + (y/s)^c)"
+_POWER_FUNCTION = "the power function S = 1 - (y/s)^c"
+_PARETO = "the Pareto law S = (y/s)^-c, from s on"
 _UNIT_LOMAX = "the law S = s / (y + s)"
 _INVERSE_LOMAX = "the law S = 1 - (y / (y + s))^gamma"
 _CUT_OFF = "cut off at the largest count"
@@ -112,7 +118,7 @@ class EDW(DiscreteLifetimeModel):
 
     family = Discretized(Weibull(), Exponentiated()).with_limits(
         Limit({"gamma": inf, "alpha": 0}, _INVERSE_WEIBULL, "DIW"),
-        Limit({"gamma": 0, "alpha": inf}, "the power function S = 1 - (y/s)^c", regular=False),
+        Limit({"gamma": 0, "alpha": inf}, _POWER_FUNCTION, regular=False),
     )
 
 
@@ -179,7 +185,7 @@ class MOU(DiscreteLifetimeModel):
     """
 
     family = Discretized(Uniform(), MarshallOlkin()).with_limits(
-        _without_mean({"a": inf, "theta": 0}, _UNIT_LOMAX)
+        _without_mean({"a": inf, "theta": 0}, _UNIT_LOMAX, "DLogLogistic with fixed={'alpha': 1}")
     )
 
 
@@ -271,7 +277,7 @@ class GG(DiscreteLifetimeModel):
     """
 
     family = Discretized(Weibull(alpha=1), MarshallOlkin()).with_limits(
-        _without_mean({"theta": 0, "p": 1}, _UNIT_LOMAX)
+        _without_mean({"theta": 0, "p": 1}, _UNIT_LOMAX, "DLogLogistic with fixed={'alpha': 1}")
     )
 
 
@@ -331,8 +337,8 @@ class DMOW(DiscreteLifetimeModel):
     """
 
     family = Discretized(Weibull(), MarshallOlkin()).with_limits(
-        Limit({"theta": 0, "p": 1}, _LOG_LOGISTIC, power_tail=True),
-        Limit({"theta": inf, "alpha": 0}, _LOG_LOGISTIC),
+        Limit({"theta": 0, "p": 1}, _LOG_LOGISTIC, "DLogLogistic", power_tail=True),
+        Limit({"theta": inf, "alpha": 0}, _LOG_LOGISTIC, "DLogLogistic"),
     )
 
 
@@ -343,7 +349,7 @@ class DMOGE(DiscreteLifetimeModel):
     """
 
     family = Discretized(Weibull(alpha=1), Exponentiated(), MarshallOlkin()).with_limits(
-        Limit({"theta": 0, "p": 1}, _LOG_LOGISTIC, power_tail=True),
+        Limit({"theta": 0, "p": 1}, _LOG_LOGISTIC, "DLogLogistic", power_tail=True),
         Limit({"gamma": 0, "theta": inf}, "the law with S / (1 - S) = -c log(1 - p^y)"),
     )
 
@@ -452,6 +458,49 @@ class DG(DiscreteLifetimeModel):
     """
 
     family = Discretized(Gamma())
+
+
+class DLogNormal(DiscreteLifetimeModel):
+    """The discrete log-normal family.
+
+    S(y) = 1 - Phi((log y - mu) / sigma).
+    """
+
+    family = Discretized(LogNormal())
+
+
+class DLogLogistic(DiscreteLifetimeModel):
+    """The discrete log-logistic family.
+
+    S(y) = 1 / (1 + (y / sigma)^alpha).
+    """
+
+    family = Discretized(LogLogistic())
+
+
+class DGenGamma(DiscreteLifetimeModel):
+    """The discrete generalized gamma family, in Prentice's form.
+
+    S(y) = Gamma(k, k exp(Q w)) / Gamma(k) for Q > 0, with k = 1 / Q^2 and w = (log y - mu) / sigma.
+    For Q < 0 it is 1 less that, and at Q = 0 it is 1 - Phi(w).
+    """
+
+    family = Discretized(GeneralizedGamma()).with_limits(
+        Limit({"Q": inf, "sigma": 0}, _POWER_FUNCTION, regular=False),
+        Limit({"Q": -inf, "sigma": 0}, _PARETO, regular=False),
+    )
+
+
+class DBurr12(DiscreteLifetimeModel):
+    """The discrete Burr XII family, a Weibull with a gamma frailty of variance theta.
+
+    S(y) = (1 + theta (y / sigma)^alpha)^(-1 / theta).
+    """
+
+    family = Discretized(Burr12()).with_limits(
+        Limit({"theta": 0}, _WEIBULL, "DW"),
+        Limit({"theta": inf, "alpha": inf}, _PARETO, regular=False),
+    )
 
 
 class DL1(DiscreteLifetimeModel):

@@ -78,6 +78,14 @@ def _stirling_error(log_a: Any, differentiate: bool) -> Any:
     return tuple(parts) if differentiate else parts[0]
 
 
+def stirling_series(inverse: Number) -> Number:
+    """Give log Gamma(a) less Stirling's approximation, from 1 / a, which is 0.1 or less."""
+    square, total = inverse * inverse, _STIRLING[-1]
+    for coefficient in _STIRLING[-2::-1]:
+        total = square * total + coefficient
+    return inverse * total
+
+
 def log_rising_factorial(x: Number, n: Number) -> Number:
     """Give log Gamma(x + n) - log Gamma(x) by Stirling's formula, in which a huge x cancels."""
     log_x, growth = np.log(x), np.log1p(n / x)

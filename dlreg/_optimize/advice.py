@@ -18,7 +18,7 @@ from dlreg._likelihood.parts import INFLATE, Part
 from dlreg._likelihood.problem import Problem
 from dlreg._likelihood.structure import Structure, parameters_of
 from dlreg._optimize.tolerances import TOL
-from dlreg.families import Discretized, Exponentiated, Gamma, InverseWeibull, Weibull
+from dlreg.families import Discretized, Exponentiated, Gamma, InverseWeibull, LogLogistic, Weibull
 from dlreg.families._counts import PoissonFamily
 from dlreg.families._family import Family
 from dlreg.families._links import Link, link_names
@@ -42,6 +42,8 @@ MODELS = {
     "DW with zero='inflate'": _Model(_DW, part=INFLATE),
     "DIW": _Model(Discretized(InverseWeibull())),
     "DIW with fixed={'alpha': 1}": _Model(Discretized(InverseWeibull()), {"alpha": 1.0}),
+    "DLogLogistic": _Model(Discretized(LogLogistic())),
+    "DLogLogistic with fixed={'alpha': 1}": _Model(Discretized(LogLogistic()), {"alpha": 1.0}),
     "DG": _Model(Discretized(Gamma())),
     "DG with fixed={'alpha': 2}": _Model(Discretized(Gamma()), {"alpha": 2.0}),
     "DGE2 with fixed={'gamma': 2}": _Model(

@@ -197,9 +197,11 @@ def _starts(maximizer: Maximizer, origin: Array) -> Array:
         held += [[name]] * len(moved)
     optima = maximizer.maximize(starts, held, TOL.moment_start)
     points = np.array([optimum.point for optimum in optima])
-    powers = [coordinates.levels[name] for name in maximizer.shapes if maximizer.is_power(name)]
-    lighter = points[0] + np.outer(_LIGHTER_TAILS, np.isin(np.arange(coordinates.size), powers))
-    return np.vstack([points, lighter]) if powers else points
+    signs = np.zeros(coordinates.size)
+    for name in filter(maximizer.is_power, maximizer.shapes):
+        signs[coordinates.levels[name]] = coordinates.search_bounds(name).power_sign
+    lighter = points[0] + np.outer(_LIGHTER_TAILS, signs)
+    return np.vstack([points, lighter]) if signs.any() else points
 
 
 def _solve(equations: _Equations) -> _Match:

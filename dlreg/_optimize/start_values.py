@@ -36,7 +36,7 @@ def first_start(maximizer: Maximizer) -> Array:
     coordinates, rows, structure = maximizer.coordinates, maximizer.rows, maximizer.structure
     main, point = structure.main, coordinates.origin()
     residuals = rows.typical_log_times()
-    if main in rows.offsets and structure.links[main].name in ("scale", "log"):
+    if main in rows.offsets and structure.links[main].is_like_log_time:
         residuals -= rows.offsets[main]
     level = rows.mean(residuals)
     basis = maximizer.bases.get(main)
@@ -46,7 +46,7 @@ def first_start(maximizer: Maximizer) -> Array:
         weighted = residuals if rows.weights is None else residuals * rows.weights
         slopes = basis.columns.against(weighted) / rows.nobs
         residuals -= basis.columns.times(slopes)
-        if basis.has_constant or structure.links[main].name in ("scale", "log"):
+        if basis.has_constant or structure.links[main].is_like_log_time:
             point[coordinates.slices[main]] = slopes
     # The second term stands for the spread that rounding to counts hides.
     spread = np.sqrt(rows.mean(residuals * residuals)) + 0.1 * np.exp(-max(level, 0.0))
@@ -54,7 +54,7 @@ def first_start(maximizer: Maximizer) -> Array:
     # Newton's method needs a step for each factor of e.
     power = min(_UNIT_SPREAD / spread, (3 + np.log(len(rows))) / max(residuals.max(), 1e-300))
     for name in filter(maximizer.is_power, maximizer.shapes):
-        point[coordinates.levels[name]] = np.log(power)
+        point[coordinates.levels[name]] = coordinates.search_bounds(name).power_sign * np.log(power)
     for part in structure.parts:
         if part.name in coordinates.levels:
             share = part.start(rows)

@@ -3,6 +3,7 @@
 from dlreg.families._baselines import HalfNormal, Lindley, Uniform, WeightedExponential
 from dlreg.families._discretized import Discretized
 from dlreg.families._gamma import Gamma
+from dlreg.families._log_location import Burr12, GeneralizedGamma, LogLogistic, LogNormal
 from dlreg.families._parameters import Between, NonNegative, Positive, Probability, Real
 from dlreg.families._pieces import Baseline
 from dlreg.families._transforms import (
@@ -19,13 +20,17 @@ __all__ = [
     "AlphaPower",
     "Baseline",
     "Between",
+    "Burr12",
     "Discretized",
     "Exponential",
     "Exponentiated",
     "Gamma",
+    "GeneralizedGamma",
     "HalfNormal",
     "InverseWeibull",
     "Lindley",
+    "LogLogistic",
+    "LogNormal",
     "MarshallOlkin",
     "NonNegative",
     "OddWeibull",

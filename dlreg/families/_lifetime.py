@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -132,12 +133,17 @@ class FlooredLifetime(FamilyLaw):
     def support(self) -> tuple[Any, Any]:
         return 0.0, np.inf if self._end is None else self._end - 1
 
-    def decay_rate(self) -> Any:
-        family = self.family
-        rate = family.baseline._decay_rate(*family.of_baseline(self.values))
-        for transform in family.transforms:
+    def _known_rate(self, of_baseline: Callable[..., Any]) -> Any:
+        """Carry a rate of the baseline's tail through the transforms, or give None."""
+        values = {name: value_of(value) for name, value in self.values.items()}
+        rate = of_baseline(*self.family.of_baseline(values))
+        for transform in self.family.transforms:
             if rate is not None:
-                rate = transform._decay_rate(rate, self.values[transform.parameter.name])
+                rate = transform._decay_rate(rate, values[transform.parameter.name])
+        return rate
+
+    def decay_rate(self) -> Any:
+        rate = self._known_rate(self.family.baseline._decay_rate)
         if rate is None:
             return np.where(self.support()[1] < np.inf, np.inf, super().decay_rate())
         return rate if self.exposure is None else rate / self.exposure
@@ -162,9 +168,11 @@ class FlooredLifetime(FamilyLaw):
         return np.where(usable.any(axis=0), power, np.inf), level
 
     def tail_index(self) -> Any:
-        # The slope of -log S in log t, as far out as the formula stays finite.
         if self._end is not None:
             return np.inf
+        if (known := self._known_rate(self.family.baseline._tail_index)) is not None:
+            return snapped(known, 1e-12)
+        # The slope of -log S in log t, as far out as the formula stays finite.
         values = {name: value_of(value) for name, value in self.values.items()}
         index: Any = np.inf
         far = None

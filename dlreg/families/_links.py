@@ -11,7 +11,7 @@ from scipy import special
 
 from dlreg._numerics.jets import Jet, Number, Result, compose, value_of, where
 from dlreg._numerics.scales import Scale, convert, log_cdf
-from dlreg.families._parameters import Parameter, Positive
+from dlreg.families._parameters import Parameter, Positive, Real
 
 _Map = Callable[[Number], Number]
 
@@ -90,6 +90,11 @@ class Link:
             "probit",
             "cloglog",
         )
+
+    @property
+    def is_like_log_time(self) -> bool:
+        """Whether a main predictor under this link is about log T, for start values."""
+        return self.name in ("scale", "log") or (self.is_linear and type(self.parameter) is Real)
 
     @property
     def is_linear(self) -> bool:

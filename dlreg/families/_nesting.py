@@ -108,11 +108,14 @@ def submodels(family: Family) -> dict[str, list[Route]]:
 
 def matches(route: Route, fixed: Mapping[str, float]) -> Iterator[Reduction]:
     """Yield the next reductions whose held values are among those `fixed` at the top."""
-    values = {
-        p.name: fixed.get(route.top.slots[source].name)
-        for p, source in zip(route.bottom.slots, route.sources, strict=True)
-    }
-    return (step for step in route.bottom.reductions() if step.held.items() <= values.items())
+    with np.errstate(all="ignore"):
+        # A free parameter is NaN, and so is whatever depends on one.
+        top = [p.to_working(np.float64(fixed.get(p.name, np.nan))) for p in route.top.slots]
+        bottom = zip(route.bottom.slots, route.lower(top), strict=True)
+        values = {p.name: p.to_natural(working) for p, working in bottom}
+    for step in route.bottom.reductions():
+        if all(abs(values[name] - held) < 1e-14 for name, held in step.held.items()):
+            yield step
 
 
 def settled(family: Family, fixed: Mapping[str, float]) -> Route:

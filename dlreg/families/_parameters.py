@@ -23,6 +23,7 @@ class SearchBounds:
 
     If the likelihood may have several peaks in the parameter, it `is_profiled` from end to end.
     A parameter that `is_power` sets the spread of log T, so it starts from the data's spread.
+    Its `power_sign` is -1 if it is that spread itself, and so the reciprocal of a power of time.
     """
 
     low: float = -24.0
@@ -31,6 +32,7 @@ class SearchBounds:
     stretch_high: bool = False
     is_profiled: bool = True
     is_power: bool = False
+    power_sign: int = 1
 
     @cached_property
     def positions(self) -> tuple[float, float]:
@@ -52,6 +54,8 @@ class SearchBounds:
 
 # A power of time, in which the likelihood has one peak.
 POWER = SearchBounds(-24.0, 30.0, is_profiled=False, is_power=True)
+# The standard deviation of log T.
+SPREAD = SearchBounds(-30.0, 24.0, is_profiled=False, is_power=True, power_sign=-1)
 # A shape that has vanished only once it is small beside the main parameter of every row.
 BESIDE_MAIN = SearchBounds(-200.0, 24.0)
 

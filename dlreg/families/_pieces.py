@@ -95,6 +95,10 @@ class Baseline:
         """Give the limit of -log S(t) / t, or None if it must be read from the far tail."""
         return None
 
+    def _tail_index(self, *working: Any) -> Any:
+        """Give the limit of -log S(t) / log t, or None if it must be read from the far tail."""
+        return None
+
     def _relabelled(self, *working: Any) -> Sequence[Any]:
         return working
 
@@ -129,7 +133,7 @@ class Transform:
         raise NotImplementedError
 
     def _decay_rate(self, rate: Any, working: Any) -> Any:
-        """Give the limit of -log S(t) / t from that before the transform, or None."""
+        """Give the limit of -log S(t) / t, or of -log S(t) / log t, from that before, or None."""
         return None
 
     def _locate(self, before: Number, after: Number) -> Number:

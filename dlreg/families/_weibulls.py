@@ -18,7 +18,7 @@ from dlreg.families._pieces import Baseline, SimplerBaseline
 _COMPETING_POWER = SearchBounds(-24.0, 22.0, is_power=True)
 
 
-def _rate_of(log_factor: Any, power: Any) -> Any:
+def rate_of(log_factor: Any, power: Any) -> Any:
     """Give the limit of factor * t^power / t."""
     return np.select([power < 1, power > 1], [0.0, np.inf], np.exp(log_factor))
 
@@ -55,7 +55,7 @@ class Weibull(Baseline):
         return z - self._power(*others) * log_t
 
     def _decay_rate(self, *working: Any) -> Any:
-        return _rate_of(working[0], np.asarray(self._power(*working[1:])))
+        return rate_of(working[0], np.asarray(self._power(*working[1:])))
 
     def _simpler(self) -> Iterator[SimplerBaseline]:
         if self._alpha is None:
@@ -194,7 +194,7 @@ class LinearPlusWeibull(_ExtendedWeibull):
 
     def _decay_rate(self, *working: Any) -> Any:
         log_rate, log_alpha, log_delta = working
-        return np.exp(log_rate + log_delta) + _rate_of(log_rate, np.exp(log_alpha))
+        return np.exp(log_rate + log_delta) + rate_of(log_rate, np.exp(log_alpha))
 
     def _origins(self, data_scale: DataScale, values: Values) -> Values:
         # The two terms are equal at the largest count.
@@ -222,7 +222,7 @@ class AcceleratingWeibull(_ExtendedWeibull):
 
     def _decay_rate(self, *working: Any) -> Any:
         log_rate, log_alpha, log_delta = working
-        return np.where(log_delta > -np.inf, np.inf, _rate_of(log_rate, np.exp(log_alpha)))
+        return np.where(log_delta > -np.inf, np.inf, rate_of(log_rate, np.exp(log_alpha)))
 
     def _origins(self, data_scale: DataScale, values: Values) -> Values:
         return {"delta": -data_scale.log_largest}
@@ -250,7 +250,7 @@ class AdditiveWeibull(_ExtendedWeibull):
         return z - np.exp(others[0]) * log_t
 
     def _decay_rate(self, *working: Any) -> Any:
-        return _rate_of(working[0], np.exp(working[1])) + _rate_of(working[2], np.exp(working[3]))
+        return rate_of(working[0], np.exp(working[1])) + rate_of(working[2], np.exp(working[3]))
 
     def _origins(self, data_scale: DataScale, values: Values) -> Values:
         # The second cumulative hazard is 1 at the largest count.

@@ -51,6 +51,7 @@ def natural(name, predictors, exp=np.exp):
             values[p.name] = exp(-exp(-eta * _power(name, values)))
         else:
             values[p.name] = {
+                "identity": lambda x: x,
                 "log": lambda x: exp(x),
                 "neglog": lambda x: exp(-x),
                 "loglog": lambda x: exp(-exp(-x)),
@@ -63,6 +64,7 @@ def intercepts(name, seed=0):
     """Give the predictors of the seeded member."""
     values = parameters(name, seed)
     links = {
+        "identity": lambda x: x,
         "log": np.log,
         "neglog": lambda x: -np.log(x),
         "loglog": lambda x: -np.log(-np.log(x)),

@@ -19,7 +19,7 @@ from tests.reference.data import reference
 
 def test_the_catalogue_is_the_oracles():
     assert set(CATALOGUE) == set(oracle.FAMILIES)
-    assert len(CATALOGUE) == 39
+    assert len(CATALOGUE) == 43
 
 
 @every_family

@@ -141,8 +141,9 @@ def test_every_link_gives_the_same_law_or_is_refused(name, data):
     for index, p in enumerate(common.estimated(name)):
         low, high = p.bounds
         for link, function in {**POSITIVE_LINKS, **PROBABILITY_LINKS}.items():
-            if high == np.inf and link in PROBABILITY_LINKS:
-                with pytest.raises(ValueError, match=r"valid ones are: log, neglog, identity"):
+            valid = POSITIVE_LINKS if low == 0 else ["identity"]
+            if high == np.inf and link not in valid:
+                with pytest.raises(ValueError, match=f"valid ones are: {', '.join(valid)}"):
                     build(name, data, links={p.name: link})
                 continue
             value, moved = values[p.name], point.copy()

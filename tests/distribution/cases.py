@@ -11,8 +11,8 @@ from dlreg._numerics.jets import variable
 from tests.reference import oracle
 
 NAMES = list(oracle.FAMILIES)
-POWER_TAILED = {"DIW": "alpha", "DBurr3": "c"}
-LIGHT_TAILED = [name for name in NAMES if name not in POWER_TAILED]
+POWER_TAILED = {"DIW": "alpha", "DBurr3": "c", "DLogLogistic": "alpha"}
+LIGHT_TAILED = [name for name in NAMES if name not in (*POWER_TAILED, "DBurr12")]
 
 _RANGES = {"p": (0.5, 0.85), "p2": (0.9, 0.99), "beta": (0.2, 0.5), "sigma": (2, 9), "mu": (2, 12)}
 _OWN_RANGES = {
@@ -22,6 +22,14 @@ _OWN_RANGES = {
     ("DAW", "alpha2"): (1.05, 1.9),
     ("DWE", "alpha"): (0.2, 0.8),
     ("NB", "alpha"): (0.1, 0.6),
+    ("DLogNormal", "mu"): (1.0, 2.0),
+    ("DLogNormal", "sigma"): (0.35, 0.5),
+    ("DLogLogistic", "alpha"): (2.2, 4.0),
+    ("DGenGamma", "mu"): (1.0, 2.0),
+    ("DGenGamma", "sigma"): (0.5, 0.8),
+    ("DGenGamma", "Q"): (0.8, 1.5),
+    ("DBurr12", "alpha"): (1.5, 2.5),
+    ("DBurr12", "theta"): (0.3, 0.6),
 }
 
 

@@ -58,6 +58,10 @@ SPECIAL = {
     **{name: {"a": 12} for name in ("EMOU", "MOU", "EDU", "DU")},
     "DIW": {"alpha": 7.0},
     "DBurr3": {"c": 7.0, "gamma": 50.0},
+    "DLogNormal": {"sigma": 0.4},
+    "DLogLogistic": {"alpha": 7.0},
+    "DGenGamma": {"sigma": 0.5, "Q": 0.8},
+    "DBurr12": {"alpha": 3.0, "theta": 0.3},
     "DL": {"theta": 0.2},
     "DAW": {"alpha": 0.7},
 }

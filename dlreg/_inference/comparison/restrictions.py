@@ -218,10 +218,11 @@ def _links_like(old: Link, parameter: Parameter, takes_scale: bool) -> list[Link
 def _inherited_values(
     structure: Structure, route: _nesting.Route, fixed: dict[str, float]
 ) -> dict[str, float]:
-    """Restate a fixed value whose parameter changes type, as a rate does that becomes p."""
+    """Restate a fixed value whose parameter changes meaning, as a rate does that becomes p."""
     working = route.lower([structure.fixed_working.get(p.name, 0.0) for p in route.top.slots])
     for p, source, value in zip(route.bottom.slots, route.sources, working, strict=True):
-        if p.name in fixed and type(p) is not type(route.top.slots[source]):
+        old = route.top.slots[source]
+        if p.name in fixed and (type(p), value) != (type(old), structure.fixed_working[old.name]):
             fixed[p.name] = float(p.to_natural(value))
     return fixed
 
