@@ -220,13 +220,25 @@ class Fit:
         """Give every parameter's working value for the valid rows."""
         return self.structure.working(self.predictors(rows, order), self.estimate.integer)
 
-    def law(self, rows: Rows, order: int = 0, *, base: bool = False) -> Law:
+    def law(
+        self,
+        rows: Rows,
+        order: int = 0,
+        *,
+        base: bool = False,
+        variances: Mapping[str, Array] | None = None,
+    ) -> Law:
         """Give the law of each valid row, with its zero part, exposure and truncation.
 
         It is conditional on the effects of fitted groups, and averaged over those of unseen ones.
-        The `base` law is the family's own, without a zero part or a truncation.
+        The `base` law is the family's own, without a zero part, a cure or a truncation.
+        `variances` are those of further normal errors to average over, by predictor.
         """
         structure, (etas, sds) = self.structure, self._variables(rows, order)
+        for name, variance in (variances or {}).items():
+            total = variance + sds.get(name, 0.0) ** 2
+            sds[name] = where(value_of(total) > 0, np.sqrt(total), 0.0)
+        sds = {name: sds[name] for name in etas if name in sds}
         options = rows.exposure, *((None, None) if base else seen_range(rows))
         if base:
             etas = {name: eta for name, eta in etas.items() if not structure.is_part(name)}

@@ -15,13 +15,11 @@ from statsmodels.stats.contrast import ContrastResults
 
 from dlreg._inference.fit import Fit
 from dlreg._inference.margins.request import METHODS, Effects
-from dlreg._inference.prediction.delta import detached
+from dlreg._inference.prediction.delta import detached, wald_statistic
 from dlreg._inference.prediction.group_effects import random_terms
+from dlreg._models.nonlinear import separate_tests
 from dlreg._models.summary import Summary
 from dlreg._numerics.jets import Array
-
-# An eigenvalue of a correlation matrix below this share of the largest is rounding.
-_DEPENDENT = 1e-10
 
 
 class MarginalEffects:
@@ -161,11 +159,7 @@ class MarginalEffects:
         """
         effect, null, spread = self._hypotheses(r_matrix)
         with np.errstate(all="ignore"):
-            sd = np.sqrt(spread.diagonal())
-            parts = {"effect": effect, "sd": sd, "df_denom": self._fit.df_inference}
-            if self._fit.covariance.use_t:
-                return ContrastResults(t=(effect - null) / sd, **parts)
-            return ContrastResults(statistic=(effect - null) / sd, distribution="norm", **parts)
+            return separate_tests(self._fit, effect, null, np.sqrt(spread.diagonal()))
 
     def wald_test(self, r_matrix: Any) -> ContrastResults:
         """Test linear combinations of the effects jointly.
@@ -182,13 +176,7 @@ class MarginalEffects:
             the independent hypotheses, since many effects may rest on a few coefficients.
         """
         effect, null, spread = self._hypotheses(r_matrix)
-        statistic, rank = np.nan, len(effect)
-        if np.isfinite(spread).all() and (spread.diagonal() > 0).all():
-            sd = np.sqrt(spread.diagonal())
-            values, vectors = np.linalg.eigh(spread / np.outer(sd, sd))
-            kept = values > _DEPENDENT * values[-1]
-            scores = ((effect - null) / sd) @ vectors[:, kept]
-            statistic, rank = float(scores**2 @ (1 / values[kept])), int(kept.sum())
+        statistic, rank = wald_statistic(effect - null, spread)
         if self._fit.covariance.use_t:
             return ContrastResults(F=statistic / rank, df_denom=self._fit.df_inference, df_num=rank)
         law = {"distribution": "chi2", "dist_args": (rank,)}

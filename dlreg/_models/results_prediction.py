@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,11 @@ from dlreg._distribution.frozen import Distribution
 from dlreg._inference.fit import Fit
 from dlreg._inference.margins import contrasts
 from dlreg._inference.margins import request as margins
-from dlreg._inference.prediction import future, group_effects, intervals, simulation
+from dlreg._inference.prediction import forecast, future, group_effects, intervals, simulation
 from dlreg._inference.prediction import points as prediction
 from dlreg._inference.prediction.arguments import choose_target
 from dlreg._models.margins_table import MarginalEffects
+from dlreg._models.nonlinear import NonlinearFunction
 from dlreg._numerics.jets import Array
 
 _TARGET_KEYWORDS = ("which", "y_values", "y_per_row", "q")
@@ -84,8 +86,9 @@ class PredictionMembers:
               ``"hazard"``, ``"alternative_hazard"``: a column for each of `y_values`.
             - ``"restricted-mean"``: E min(Y, y), for each of `y_values`.
             - ``"mean-main"`` and ``"prob-base"``: the mean, and P(Y = y), of the family's own
-              distribution, without the zero part and the truncation.
+              distribution, without the zero part, the cure and the truncation.
             - ``"prob-main"``: the probability of passing a hurdle, or of being no extra zero.
+            - ``"prob-cure"``: the probability of never failing, under ``cure=True``.
             - ``"params"``: a column for each parameter, on its natural scale.
         y_values : int or sequence of int, optional
             The default runs from 0 to the largest fitted count. After ``remove_data`` it runs to
@@ -211,6 +214,87 @@ class PredictionMembers:
         with np.errstate(all="ignore"):
             rows = prediction.rows_for(self._fit, exog, options, ("alpha", "side"))
             return future.prediction_interval(self._fit, rows, alpha, side)
+
+    def forecast(
+        self,
+        exog: Any = None,
+        *,
+        horizon: int,
+        age: Any = None,
+        alpha: float = 0.05,
+        rng: Any = None,
+        freq_weights: Any = None,
+        **options: Any,
+    ) -> pd.DataFrame:
+        """Forecast the failures to come among units that still run, such as warranty returns.
+
+        A unit of age a has Y >= a, and fails in period h if Y = a + h - 1. It is not replaced.
+
+        Parameters
+        ----------
+        exog : DataFrame, dict or array_like, optional
+            The units. The default is the fitted rows that are right-censored.
+        horizon : int
+            The number of periods.
+        age : int, str, array_like or Series, optional
+            The whole periods that each unit has survived. The default is the count at which a
+            fitted row was censored, and 0 for `exog`.
+        alpha : float, default 0.05
+            One minus the probability of the interval. Counts are whole, so it tends to hold more.
+        rng : int or Generator, optional
+            A seed for the simulation behind the interval.
+        freq_weights : float, str, array_like or Series, optional
+            How many units each row stands for. The default is a fitted row's weights, and 1 for
+            `exog`.
+        **options
+            As in `predict`, but that the rows of `exog` need no truncation.
+
+        Returns
+        -------
+        DataFrame
+            By period, from 1 to `horizon`: the ``expected`` failures in it, their ``cumulative``
+            sum, and the ``lower`` and ``upper`` ends of a prediction interval for the cumulative
+            count. The interval includes the error of the estimates, under the fit's `cov_type`.
+
+        Notes
+        -----
+        A fitted group's random effects are averaged over what the data leave unknown of them. The
+        units of a new group share one draw of its effects, which their ages do not inform. A row
+        without a group column is a group of its own.
+
+        Examples
+        --------
+        >>> results.forecast(horizon=12, rng=0)
+        >>> results.forecast({"load": [1, 2]}, horizon=12, freq_weights=[5000, 800], rng=0)
+        """
+        with np.errstate(all="ignore"):
+            return forecast.forecast(
+                self._fit, exog, horizon, age, freq_weights, alpha, rng, options
+            )
+
+    def get_nlfun(self, fun: Callable[[Any], Any]) -> NonlinearFunction:
+        """Estimate a function of the coefficients, with its error, as Stata's ``nlcom`` does.
+
+        Parameters
+        ----------
+        fun : callable
+            It takes the array of coefficients, which it may also index by label, and returns a
+            number or an array.
+
+        Returns
+        -------
+        NonlinearFunction
+            It has the methods of statsmodels' ``NonlinearDeltaCov``: ``predicted()``,
+            ``se_vectorized()``, ``cov()``, ``conf_int()``, ``wald_test()`` and ``summary()``.
+
+        Examples
+        --------
+        The age at which a quadratic turns, with its profile-likelihood interval:
+
+        >>> turn = results.get_nlfun(lambda b: -b["age"] / (2 * b["I(age ** 2)"]))
+        >>> turn.conf_int(method="profile")
+        """
+        return NonlinearFunction(self._fit, fun)
 
     def contrast(
         self,

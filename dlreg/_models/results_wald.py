@@ -222,12 +222,6 @@ class WaldMembers:
         """The standard errors from `covjhj`."""
         return np.sqrt(self.covjhj.diagonal())
 
-    def get_nlfun(self, fun: Any) -> NoReturn:
-        """Raise NotImplementedError, as statsmodels has no such method to follow."""
-        raise NotImplementedError(
-            "For a function of the coefficients, use natural_params, get_prediction or bootstrap."
-        )
-
     def initialize(self, *args: Any, **kwargs: Any) -> NoReturn:
         """Raise NotImplementedError. Results cannot be given other coefficients."""
         raise NotImplementedError(

@@ -5,6 +5,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, stats
 
@@ -154,3 +155,29 @@ def test_bootstrap_bounds_are_order_statistics_of_the_replicates_predictions():
         0.1, method="bootstrap", **options
     )
     assert_allclose(np.log(ratio[0]), np.sort(draws.x)[[1, -2]])
+
+
+def test_a_function_of_the_coefficients_agrees_with_statsmodels():
+    def fun(b):
+        return np.array([b[1] / b[0], np.exp(b[1])])
+
+    ours, theirs = fitted("Poisson").get_nlfun(fun), smf.poisson("y ~ x", counts()).fit(disp=0)
+    theirs = theirs._results._get_wald_nonlinear(fun)
+    for name in ("predicted", "grad", "cov", "var", "se_vectorized", "conf_int"):
+        assert_allclose(getattr(ours, name)(), getattr(theirs, name)(), rtol=1e-6, atol=1e-12)
+    assert_allclose(ours.wald_test([0.3, 1.5]), theirs.wald_test([0.3, 1.5]), rtol=1e-5)
+    assert str(ours.summary(["a", "b"])) == str(theirs.summary(["a", "b"]))
+
+
+def test_a_function_reads_labels_and_has_every_interval():
+    results = fitted("DW")
+    size = results.get_nlfun(lambda b: np.abs(-b["x"]))
+    assert_allclose(size.se_vectorized(), results.bse.x)
+    assert_allclose(size.conf_int(method="profile"), results.conf_int_profile("x"), rtol=1e-4)
+    robust = fitted("clusters")
+    assert_allclose(robust.get_nlfun(lambda b: b).conf_int(), robust.conf_int())
+    assert_allclose(robust.get_nlfun(lambda b: b["x"]).wald_test(0)[1], robust.pvalues.x)
+    separated = quiet_fit(dlreg.Poisson.from_formula("y ~ x + plant", with_idle_plant()))
+    assert_allclose(separated.get_nlfun(lambda b: b).se_vectorized(), separated.bse)
+    with pytest.raises(ValueError, match="must return a number"):
+        results.get_nlfun(lambda b: None)

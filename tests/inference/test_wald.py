@@ -235,6 +235,6 @@ def test_no_inherited_member_goes_unexamined(base):
     assert inherited(base._results, GenericLikelihoodModelResults) == {"load"}
     expected = {"endog_names", "exog_names", "hessian_factor", "nloglike"}
     assert inherited(base.model, GenericLikelihoodModel) == expected
-    for call in (base.get_nlfun, base.initialize, base.model.hessian_factor):
+    for call in (base.initialize, base.model.hessian_factor):
         with pytest.raises(NotImplementedError):
             call(base.params)

@@ -18,7 +18,7 @@ from dlreg._numerics.jets import Array
 
 MAX_CELLS = 10**9
 WHICH = (
-    *("mean", "var", "median", "prob-zero", "linear", "mean-main", "prob-main"),
+    *("mean", "var", "median", "prob-zero", "linear", "mean-main", "prob-main", "prob-cure"),
     *AT_PROBABILITIES,
     *AT_COUNTS,
     "params",
@@ -79,6 +79,11 @@ def _check_model(fit: Fit, rows: Rows, which: str) -> None:
         raise ValueError(
             "which='prob-main' is the probability of passing a zero part, and this model has "
             "none. For P(Y > 0), use which='sf' with y_values=0."
+        )
+    if which == "prob-cure" and not structure.cure:
+        raise ValueError(
+            "which='prob-cure' is the probability of never failing, so it needs a model with "
+            "cure=True. For the share that outlives a count, use which='sf'."
         )
     if which == "params" and fit.design.grouped_terms and max(fit.inputs(rows)) >= len(fit.slices):
         raise ValueError(

@@ -16,6 +16,8 @@ from dlreg._numerics.jets import Array, Jet, Number, value_of
 
 # Separated rows that make up less than this share of an average leave its error valid.
 _NEGLIGIBLE_SHARE = 1e-4
+# An eigenvalue of a correlation matrix below this share of the largest is rounding.
+_DEPENDENT = 1e-10
 
 
 class Gradient(NamedTuple):
@@ -145,6 +147,20 @@ def covariance(fit: Fit, gradient: Gradient, unknown: Array) -> Array:
             else influence.covariance(fit, coefficients, effects)
         )
     return matrix
+
+
+def wald_statistic(gaps: Array, covariance: Array) -> tuple[float, int]:
+    """Give the joint statistic of estimates less their null values, and its degrees of freedom.
+
+    Those count the independent estimates, since many may rest on a few coefficients.
+    """
+    if not (np.isfinite(covariance).all() and (covariance.diagonal() > 0).all()):
+        return np.nan, len(gaps)
+    sd = np.sqrt(covariance.diagonal())
+    values, vectors = np.linalg.eigh(covariance / np.outer(sd, sd))
+    kept = values > _DEPENDENT * values[-1]
+    scores = (gaps / sd) @ vectors[:, kept]
+    return float(scores**2 @ (1 / values[kept])), int(kept.sum())
 
 
 def runs_away(fit: Fit, gradient: Array) -> Any:

@@ -133,6 +133,12 @@ class NormalMixture(Law):
     def support(self) -> tuple[Any, Any]:
         return self.given({}).support()
 
+    def log_never(self) -> Number:
+        if np.all(self.given({}).log_never() == -np.inf):
+            return -np.inf
+        # Without a truncation the other effects leave it alone, but it must have their shape.
+        return self.log_average(lambda law: law.log_never() + np.zeros(law.shape))
+
     def lost_from(self) -> Any:
         return self.given({}).lost_from()
 

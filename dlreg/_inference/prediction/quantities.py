@@ -35,7 +35,7 @@ _METHODS = {
 }
 AT_COUNTS = (*_METHODS, "restricted-mean")
 AT_PROBABILITIES = ("quantile", "latent-quantile")
-# The quantities of the family's own law, without a zero part or a truncation.
+# The quantities of the family's own law, without a zero part, a cure or a truncation.
 _OF_BASE = ("mean-main", "prob-base")
 
 
@@ -261,6 +261,10 @@ def _share_of_main(fit: Fit, rows: Rows, target: Target, order: int) -> Bounded:
     return _probability(log_normal_mean(log_share, [law.predictors[name], law.sds[name]]), True)
 
 
+def _share_cured(fit: Fit, rows: Rows, target: Target, order: int) -> Bounded:
+    return _probability(fit.law(rows, order).log_never(), True)
+
+
 _FUNCTIONS: dict[str, Callable[[Fit, Rows, Target, int], Bounded]] = {
     "mean": _mean,
     "mean-main": _mean,
@@ -272,6 +276,7 @@ _FUNCTIONS: dict[str, Callable[[Fit, Rows, Target, int], Bounded]] = {
     "prob": _mass,
     "prob-base": _mass,
     "prob-main": _share_of_main,
+    "prob-cure": _share_cured,
     "cdf": _tail,
     "sf": _tail,
     "reliability": _tail,

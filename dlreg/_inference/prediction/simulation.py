@@ -34,12 +34,12 @@ def simulate(
         rng = np.random.default_rng(rng)
     law, shape = fit.law(rows), (int(nsim), int(rows.valid.sum()))
     if isinstance(law, NormalMixture):
-        law = law.given(_new_effects(fit, rows, shape, rng, members))
+        law = law.given(new_effects(fit, rows, shape, rng, members))
     draws = quantiles.sample(law, shape, rng)
     return pd.DataFrame(placed(draws, rows).T, rows.index, copy=False)
 
 
-def _new_effects(
+def new_effects(
     fit: Fit, rows: Rows, shape: tuple[int, int], rng: Any, members: Mapping[str, Array]
 ) -> dict[str, Array]:
     """Draw what the unseen groups add to each predictor, by replicate and row."""
