@@ -19,10 +19,28 @@ class UnknownKeywordError(TypeError, ValueError):
     """A keyword is misspelt. Python raises TypeError for that, and statsmodels ValueError."""
 
 
-_WEIGHT_KEYWORD = re.compile(r"w|wts?|.*weights?")
-_KINDS_OF_WEIGHT = (
-    " Use freq_weights if a row stands for that many identical rows, and prob_weights for a "
-    "survey's sampling weights, or other inverse probabilities. Their standard errors differ."
+# Other tools' keywords: a pattern, a keyword of ours that the same call takes, and the way here.
+_FOREIGN_KEYWORDS = (
+    (
+        r"w|wts?|.*weights?",
+        "freq_weights",
+        "Use freq_weights if a row stands for that many identical rows, and prob_weights for a "
+        "survey's sampling weights, or other inverse probabilities. Their standard errors differ.",
+    ),
+    (
+        r"clusters?|groups|robust|vcov|vce",
+        "cov_type",
+        "For robust errors give cov_type='HC0', or cov_type='cluster' with cov_kwds={'groups': g}.",
+    ),
+    (r"fe|fixef|fixed_effects", "absorb", "Give the factors of fixed effects as absorb=."),
+    (r"random|re_formula", "formulas", "Write a random effect in the formula, as (1 | g)."),
+    (r"events?|censor.*", "status", "Use status=, with 1 for a failure and 0 for a censored row."),
+    (r"entry", "truncation", "Use truncation=t for a row that is seen only if its count is > t."),
+    (
+        r"exog_infl|inflation|ziformula",
+        "zero",
+        "Use zero='inflate', with its covariates under 'inflate' in formulas= or exog_params=.",
+    ),
 )
 # In a shorter word, one other letter often names something else, as pdf and cdf do.
 _LONG_WORD = 5
@@ -33,8 +51,9 @@ def unknown_name(kind: str, name: object, valid: Iterable[str]) -> str:
     valid = list(valid)
     match = misspelt(str(name), valid)
     hint = f" Did you mean {match!r}?" if match else ""
-    if not match and "freq_weights" in valid and _WEIGHT_KEYWORD.fullmatch(str(name).lower()):
-        hint = _KINDS_OF_WEIGHT
+    for pattern, ours, advice in _FOREIGN_KEYWORDS:
+        if not match and ours in valid and re.fullmatch(pattern, str(name).lower()):
+            hint = f" {advice}"
     return f"Unknown {kind} {name!r}.{hint} The valid ones are: {', '.join(valid) or 'none'}."
 
 

@@ -76,6 +76,8 @@ def unknown_column(name: str, columns: Sequence[Any], what: str) -> ValueError:
         start += f" Did you mean {match!r}?{quoted}"
     elif longer:
         start += f" A formula writes the column {longer[0]!r} as Q({longer[0]!r})."
+    elif name in ("i", "c"):
+        start += " Stata's i.x is C(x) here, and its c.x is x."
     elif len(names) == 1 or any(n.startswith("Unnamed:") for n in names[1:]):
         start += " If the file has a title above its header, read it with skiprows=."
     if len(names) > 20:

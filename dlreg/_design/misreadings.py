@@ -103,33 +103,47 @@ def check_is_no_quantity(column: Column, name: str) -> None:
 
 
 def check_identifiers(column: Column, what: str) -> None:
-    """Warn of labels that are floats too large to keep neighbouring whole numbers apart."""
+    """Warn of labels of groups that may merge or split them, or that seem to be a quantity."""
+    if alike := _alike_levels(column):
+        warn(
+            f"{what} has the labels {alike}, which look alike but make separate groups. Spell "
+            "them one way, or number them with pd.factorize if they differ."
+        )
     if column.kind != "number":
         return
     values = column.values if column.given is None else column.given
-    if values.dtype.kind == "f" and (abs(values) > 2.0 ** (np.finfo(values.dtype).nmant + 1)).any():
+    if values.dtype.kind != "f":
+        return
+    if (abs(values) > 2.0 ** (np.finfo(values.dtype).nmant + 1)).any():
         warn(
             f"{what} holds identifiers as floats that are too large to be exact, so different "
             "groups may have merged. Read that column as text or as Int64."
         )
+    elif (values > np.floor(values)).any() and 2 * len(pd.unique(values)) > len(values):
+        warn(
+            f"{what} holds fractions that seldom repeat, so it seems to be a quantity, yet each "
+            "value makes a group. Give the labels that related rows share."
+        )
 
 
 def check_levels_differ(column: Column, name: str, counted: np.ndarray) -> None:
-    """Warn of levels that differ only in case, spacing, a last full stop or Unicode form."""
+    """Warn of levels of a factor that look alike, in the rows that are `counted`."""
+    if alike := _alike_levels(column, counted):
+        warn(
+            f"{name!r} has the levels {alike}, which look alike but get separate coefficients. "
+            f"Spell them one way, or write C({name}) if they differ."
+        )
+
+
+def _alike_levels(column: Column, rows: np.ndarray | slice = slice(None)) -> str | None:
+    """List some labels that differ only in case, spacing, a last full stop or Unicode form."""
     if column.kind not in ("text", "category"):
-        return
+        return None
     spellings: dict[str, list[str]] = {}
-    for level in column.values.categories:
+    for level in column.values[rows].remove_unused_categories().categories.tolist():
         if isinstance(level, str):
             plain = _UNSEEN.sub("", unicodedata.normalize("NFKC", level)).casefold()
             spellings.setdefault(plain, []).append(level)
-    for alike in (levels for levels in spellings.values() if len(levels) > 1):
-        used = [level for level in alike if (column.values[counted] == level).any()]
-        if len(used) > 1:
-            # Only its escapes tell a combining accent from a composed one.
-            shown = [repr(x) if unicodedata.is_normalized("NFC", x) else ascii(x) for x in used]
-            warn(
-                f"{name!r} has the levels {', '.join(shown)}, which look alike but get separate "
-                f"coefficients. Spell them one way, or write C({name}) if they differ."
-            )
-            return
+    alike = next((levels for levels in spellings.values() if len(levels) > 1), [])
+    # Only its escapes tell a combining accent from a composed one.
+    return ", ".join(repr(x) if unicodedata.is_normalized("NFC", x) else ascii(x) for x in alike)

@@ -189,8 +189,8 @@ def _advice_on_fractions(y: np.ndarray) -> str:
     factor = next(filter(is_whole_times, (2, 4, 10, 100, 1000)), None)
     unit = f"multiply by {factor}" if factor else "multiply until a unit is negligible"
     return (
-        f"Count a lifetime in a finer unit: {unit}, then round. For an amount or a rate, which "
-        "is no count, use statsmodels' GLM with the Poisson family and cov_type='HC0'."
+        f"Count a lifetime in a finer unit: {unit}, then round. For a rate, give its count, with "
+        "exposure=. For an amount, use statsmodels' GLM with the Poisson family and cov_type='HC0'."
     )
 
 

@@ -103,6 +103,10 @@ class Scope:
         try:
             tree = ast.parse(code.strip(), mode="eval").body
         except SyntaxError as error:
+            if code.strip() == ".":
+                raise ValueError(
+                    'A formula has no "." for all other columns. Join their names with " + ".'
+                ) from None
             raise ValueError(
                 f"The term {code} is not valid Python. Write a column name with spaces or "
                 'symbols as Q("name").'

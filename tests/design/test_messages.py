@@ -38,6 +38,50 @@ def test_weights_are_of_two_kinds(df, keyword):
 
 
 @pytest.mark.parametrize(
+    ("keyword", "advice"),
+    [("fe", "absorb="), ("re_formula", "(1 | g)"), ("censored", "0 for a censored"),
+     ("entry", "truncation=t"), ("exog_infl", "zero='inflate'")],
+)  # fmt: skip
+def test_another_tools_keyword_is_translated(df, keyword, advice):
+    with pytest.raises(TypeError) as caught:
+        dlreg.DW.from_formula("y ~ x", df, **{keyword: "w"})
+    assert advice in str(caught.value)
+    with pytest.raises(TypeError, match="cov_type='cluster'"):
+        dlreg.DW.from_formula("y ~ x", df).fit(cluster="plant")
+
+
+@pytest.mark.parametrize(("right", "advice"), [(".", "Join their names"), ("i.plant", "Stata")])
+def test_another_tools_formula_is_translated(df, right, advice):
+    with pytest.raises(ValueError, match=advice):
+        build(f"y ~ {right}", df)
+
+
+@pytest.mark.parametrize(
+    ("labels", "words"),
+    [
+        (["Köln", "KÖLN", "Bonn", "Bonn"] * 5, "'KÖLN', 'Köln', which look alike"),
+        (np.r_[0:17, 0:3] / 7, "seems to be a quantity"),
+    ],
+)
+def test_doubtful_labels_of_groups(labels, words):
+    data = pd.DataFrame({"y": 1 + np.arange(20) % 7, "g": labels})
+    for use in (
+        lambda: dlreg.Poisson.from_formula("y ~ (1 | g)", data),
+        lambda: dlreg.Poisson.from_formula("y ~ 1", data, absorb="g"),
+        lambda: dlreg.Poisson(data.y, groups=data.g),
+        lambda: dlreg.Poisson(data.y).fit(cov_type="cluster", cov_kwds={"groups": data.g}),
+    ):
+        with pytest.warns(UserWarning, match=words):
+            use()
+
+
+@pytest.mark.filterwarnings("error")
+def test_quarters_as_fractions_are_ordinary_groups():
+    data = pd.DataFrame({"y": 1 + np.arange(24) % 5, "g": 2000 + np.arange(24) % 8 / 4})
+    assert dlreg.Poisson.from_formula("y ~ 1", data, absorb="g").fit().nobs == 24
+
+
+@pytest.mark.parametrize(
     ("response", "advice"),
     [
         ("y / 10", "finer unit: multiply by 10,.*GLM"),

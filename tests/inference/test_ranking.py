@@ -107,7 +107,7 @@ def test_held_coefficients_of_statsmodels_are_not_counted():
         poisson.fit_regularized(alpha=[0, 0, 500], disp=0),
     ):
         table = dlreg.compare(foreign, fit("Poisson"))
-        assert list(table.k) == [2, 2]
+        assert list(table.k) == [2, 2] and not table.note.str.contains("converge").any()
         np.testing.assert_allclose(table.aic, foreign.aic, atol=1e-4)
 
 

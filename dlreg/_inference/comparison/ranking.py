@@ -128,7 +128,9 @@ def _foreign(result: Any) -> Entry:
     index = labels if labels is not None and len(labels) == len(y) else pd.RangeIndex(len(y))
     first = np.full(len(y), getattr(model, "trunc", -1) + 1.0)
     formula = getattr(model, "formula", None)
-    report = getattr(result, "mle_retvals", None) or {}
+    # Under constraints, statsmodels optimises another model, and only copies its estimates.
+    optimised = getattr(result, "results_constrained", result)
+    report = getattr(optimised, "mle_retvals", None) or {}
     return Entry(
         name,
         f"statsmodels {name}" + (f"({formula})" if isinstance(formula, str) else ""),
@@ -137,7 +139,7 @@ def _foreign(result: Any) -> Entry:
         Outcomes.of(Observations(y, y + 1, first, weights=weights), index),
         row_terms,
         covariates,
-        bool(np.all(report.get("converged", getattr(result, "converged", True)))),
+        bool(np.all(report.get("converged", getattr(optimised, "converged", True)))),
     )
 
 
