@@ -5,7 +5,7 @@ from dlreg.families._discretized import Discretized
 from dlreg.families._gamma import Gamma
 from dlreg.families._log_location import Burr12, GeneralizedGamma, LogLogistic, LogNormal
 from dlreg.families._parameters import Between, NonNegative, Positive, Probability, Real
-from dlreg.families._pieces import Baseline
+from dlreg.families._pieces import Baseline, Transform
 from dlreg.families._transforms import (
     AlphaPower,
     Exponentiated,
@@ -40,6 +40,7 @@ __all__ = [
     "Rayleigh",
     "Real",
     "ScaledWeibull",
+    "Transform",
     "Transmuted",
     "Uniform",
     "Weibull",

@@ -3,19 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any
 
-from dlreg._numerics.jets import Number
+import numpy as np
+
+from dlreg._numerics.jets import Number, variable
 from dlreg._numerics.roots import invert_either_way
 from dlreg._numerics.scales import Scale, convert
-from dlreg.families._family import DataScale, Family, Limit, Reduction, Values
+from dlreg.families._family import DataScale, Family, Limit, NullKind, Reduction, Values
 from dlreg.families._law import Law, Times
 from dlreg.families._lifetime import FlooredLifetime
 from dlreg.families._parameters import Integer, Parameter
-from dlreg.families._pieces import Baseline, Transform
+from dlreg.families._pieces import Baseline, Transform, working_of
 from dlreg.families._transforms import ProportionalHazards, Transmuted
 from dlreg.families._userformula.baseline import FormulaBaseline
 from dlreg.families._userformula.law import FormulaLifetime
+from dlreg.families._userformula.transform import FormulaTransform
 from dlreg.families._weibulls import AdditiveWeibull, Weibull
 
 
@@ -43,7 +47,13 @@ class Discretized(Family):
         _check_pieces(baseline, transforms)
         if type(baseline)._value is Baseline._value:
             baseline = FormulaBaseline(baseline)
-        self.baseline, self.transforms = baseline, transforms
+        self.baseline = baseline
+        self.transforms = tuple(
+            t if hasattr(t, "_apply") else FormulaTransform(t) for t in transforms
+        )
+        # The users' formulas among the pieces.
+        self.formulas = [t.formula for t in self.transforms if isinstance(t, FormulaTransform)]
+        self.formulas += [baseline] if isinstance(baseline, FormulaBaseline) else []
         by_name = {p.name: p for p in self.slots}
         if len(by_name) < len(self.slots):
             names = [p.name for p in self.slots]
@@ -65,14 +75,14 @@ class Discretized(Family):
 
     @property
     def slots(self) -> tuple[Parameter, ...]:
-        return (*self.baseline.parameters, *(t.parameter for t in self.transforms))
+        return (*self.baseline.parameters, *(p for t in self.transforms for p in t.parameters))
 
     @property
     def signature(self) -> Hashable:
-        return self.baseline._signature, tuple(map(type, self.transforms))
+        return self.baseline._signature, tuple(t._signature for t in self.transforms)
 
     def bind(self, values: Values, exposure: Any = None) -> Law:
-        kind = FormulaLifetime if isinstance(self.baseline, FormulaBaseline) else FlooredLifetime
+        kind = FormulaLifetime if self.formulas else FlooredLifetime
         return kind(self, values, exposure)
 
     def of_baseline(self, values: Values, first: int = 0) -> list[Number]:
@@ -86,7 +96,7 @@ class Discretized(Family):
         z, scale = self.baseline._value(times, *self.of_baseline(values)), self.baseline._scale
         for transform in self.transforms[:stop]:
             z = convert(z, scale, transform._takes)
-            z, scale = transform._apply(z, values[transform.parameter.name]), transform._gives
+            z, scale = transform._apply(z, *working_of(transform, values)), transform._gives
         return z, scale
 
     def backward(self, log_odds: Number, values: Values, first: int, target: Scale) -> Number:
@@ -94,7 +104,7 @@ class Discretized(Family):
         z, scale = log_odds, Scale.LOGIT
         for transform in reversed(self.transforms[first:]):
             z = convert(z, scale, transform._gives)
-            z, scale = transform._undo(z, values[transform.parameter.name]), transform._takes
+            z, scale = transform._undo(z, *working_of(transform, values)), transform._takes
         return convert(z, scale, target)
 
     def locate(self, log_t: Any, log_odds: Any, values: Values) -> Number:
@@ -103,10 +113,10 @@ class Discretized(Family):
             z = self.backward(log_odds, values, 0, baseline._scale)
             return baseline._locate(log_t, z, *self.of_baseline(values, 1))
         for index, transform in enumerate(self.transforms):
-            if transform.parameter is main:
+            if transform.parameters and transform.parameters[0] is main:
                 before = convert(*self.forward(Times(log=log_t), values, index), transform._takes)
                 after = self.backward(log_odds, values, index + 1, transform._gives)
-                return transform._locate(before, after)
+                return transform._locate(before, after, *working_of(transform, values, 1))
         names = [p.name for p in self.parameters]
 
         def odds(*working: Number) -> Number:
@@ -129,21 +139,36 @@ class Discretized(Family):
 
     def reductions(self) -> Iterator[Reduction]:
         for index, transform in enumerate(self.transforms):
-            if transform._neutral is not None and len(self.slots) > 1:
+            if (held := transform.neutral) and len(self.slots) > len(held):
                 rest = self.transforms[:index] + self.transforms[index + 1 :]
-                held = {transform.parameter.name: transform._neutral}
-                if isinstance(self.baseline, Weibull) and [*map(type, rest)] == [
-                    ProportionalHazards
-                ]:
+                kinds = [*map(type, rest)]
+                if isinstance(self.baseline, Weibull) and kinds == [ProportionalHazards]:
                     # p^delta is just another p.
-                    yield Reduction(Discretized(self.baseline), held, "unidentified", _append_zeros)
+                    lift = partial(_with_neutral, self.transforms)
+                    yield Reduction(Discretized(self.baseline), held, "unidentified", lift)
                 else:
-                    yield Reduction(Discretized(self.baseline, *rest), held)
+                    is_lost = isinstance(transform, FormulaTransform) and self._is_singular_at(held)
+                    kind: NullKind = "unidentified" if is_lost else "interior"
+                    yield Reduction(Discretized(self.baseline, *rest), held, kind)
         for simpler in self.baseline._simpler():
             family = Discretized(simpler.baseline, *self.transforms)
             count = len(simpler.baseline.parameters)
             maps = (_on_baseline(function, count) for function in (simpler.lift, simpler.lower))
             yield Reduction(family, simpler.held, simpler.kind, *maps)
+
+    @np.errstate(all="ignore")
+    def _is_singular_at(self, held: Mapping[str, float]) -> bool:
+        """Tell whether one parameter can make up for another there, as b for p in (p^y)^b."""
+        values: dict[str, Number] = {}
+        for index, p in enumerate(self.slots):
+            working = p.checked(held[p.name]) if p.name in held else np.float64(0.1 + 0.13 * index)
+            values[p.name] = 5.0 if isinstance(p, Integer) else variable(working, index, 1)
+        times = Times(np.geomspace(0.1, 3.0, 3 * len(values)))
+        z: Any = self.forward(times, values)[0]
+        slopes = np.array([slope + 0 * times.t for slope in z.grad.values()])
+        # A parameter on the edge of its range has no slope.
+        slopes = slopes[np.isfinite(slopes).all(axis=1) & slopes.any(axis=1)]
+        return bool(len(slopes)) and bool(np.linalg.cond(slopes) > 1e9)
 
     def has_twin(self, fixed: Mapping[str, float]) -> bool:
         # At 1 the transmuted survival is the square, and p^2 is just another p.
@@ -153,8 +178,10 @@ class Discretized(Family):
         )
 
 
-def _append_zeros(*working: Number) -> Sequence[Number]:
-    return *working, 0.0, 0.0
+def _with_neutral(transforms: Sequence[Transform], *working: Number) -> Sequence[Number]:
+    """Append the working values at which some transforms do nothing."""
+    neutral = (p.checked(t.neutral[p.name]) for t in transforms if t.neutral for p in t.parameters)
+    return *working, *neutral
 
 
 def _on_baseline(function: Any, count: int) -> Any:
@@ -167,13 +194,13 @@ def _on_baseline(function: Any, count: int) -> Any:
 def _check_pieces(baseline: Any, transforms: Sequence[Any]) -> None:
     if not isinstance(baseline, Baseline):
         raise TypeError(f"The first piece must be an instance of Baseline, not {baseline!r}.")
-    parameters = baseline.parameters
-    if not isinstance(parameters, tuple | list) or not all(
-        isinstance(p, Parameter) for p in parameters
-    ):
-        raise TypeError("A baseline's parameters must be a tuple such as (Positive('sigma'),).")
     for transform in transforms:
         if not isinstance(transform, Transform):
             raise TypeError(f"{transform!r} is not a transform, such as Exponentiated('gamma').")
-    if not parameters and not transforms:
+    for piece in (baseline, *transforms):
+        is_sequence = isinstance(piece.parameters, tuple | list)
+        if not is_sequence or not all(isinstance(p, Parameter) for p in piece.parameters):
+            kind = "baseline" if piece is baseline else "transform"
+            raise TypeError(f"A {kind}'s parameters must be a tuple such as (Positive('sigma'),).")
+    if not any(piece.parameters for piece in (baseline, *transforms)):
         raise TypeError("A family needs at least one parameter.")

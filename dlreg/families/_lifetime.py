@@ -12,6 +12,7 @@ from dlreg._numerics.jets import Number, unstack, value_of, variable, where
 from dlreg._numerics.scales import Scale
 from dlreg.families._family import FamilyLaw
 from dlreg.families._law import Cells, Times
+from dlreg.families._pieces import working_of
 
 if TYPE_CHECKING:
     from dlreg.families._discretized import Discretized
@@ -95,7 +96,7 @@ class FlooredLifetime(FamilyLaw):
         m0 and c, and so the slope across the cell itself.
         """
         # Near a limit, the scale is a difference of numbers as large as a transform's logarithm.
-        names = (transform.parameter.name for transform in self.family.transforms)
+        names = (p.name for transform in self.family.transforms for p in transform.parameters)
         cancelled = sum(np.abs(value_of(self.values[name])) for name in names)
         window = np.clip(_WINDOW * np.cbrt(1e-4 * cancelled), _WINDOW, _WIDEST_WINDOW)
         if cells.largest * np.max(window) < 3:
@@ -139,7 +140,7 @@ class FlooredLifetime(FamilyLaw):
         rate = of_baseline(*self.family.of_baseline(values))
         for transform in self.family.transforms:
             if rate is not None:
-                rate = transform._decay_rate(rate, values[transform.parameter.name])
+                rate = transform._decay_rate(rate, *working_of(transform, values))
         return rate
 
     def decay_rate(self) -> Any:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 from dlreg._numerics.jets import Number
@@ -11,10 +11,12 @@ from dlreg._numerics.roots import invert, invert_either_way
 from dlreg._numerics.scales import Scale
 from dlreg.families._family import DataScale, NullKind, Values
 from dlreg.families._law import Times
-from dlreg.families._parameters import Parameter, SearchBounds
+from dlreg.families._parameters import Parameter
 
 # Stands for an infinite value on a scale, where inf itself would spoil derivatives.
 BEYOND = 1e100
+# The attributes of a piece that depend on the names of its parameters.
+_NAMING = ("parameters", "neutral")
 
 
 @dataclass(frozen=True)
@@ -107,35 +109,71 @@ class Baseline:
 
     @property
     def _signature(self) -> Hashable:
-        settings = sorted(item for item in vars(self).items() if item[0] != "parameters")
-        kind: type = type(self)
-        return kind, repr(settings)
+        return signature_of(self)
+
+
+def working_of(transform: Transform, values: Values, first: int = 0) -> list[Number]:
+    """List a transform's working values, from its parameter numbered `first` on."""
+    return [values[p.name] for p in transform.parameters[first:]]
+
+
+def signature_of(piece: Baseline | Transform) -> Hashable:
+    """Give what is equal between two instances of one piece, whatever their parameters' names."""
+    settings = sorted(item for item in vars(piece).items() if item[0] not in _NAMING)
+    kind: type = type(piece)
+    return kind, repr(settings)
 
 
 class Transform:
-    """A map from one survival function to another, with one parameter."""
+    """A map from one lifetime distribution to another, which applies to any baseline.
 
-    parameter: Parameter
+    A subclass sets `parameters` and defines one of `survival`, `cdf` and `cumhaz`. Each receives
+    that same function of the lifetime before the transform, and then the parameters on their
+    natural scale. It is written as a `Baseline`'s formula is.
+
+    Attributes
+    ----------
+    parameters : tuple
+        Its parameters, such as ``(Positive("a"), Positive("b"))``.
+    neutral : dict, optional
+        The values of them all at which the transform does nothing, if there are any. With it,
+        `dlreg.lr_test` knows that a family contains itself without the transform.
+
+    Examples
+    --------
+    >>> class Kumaraswamy(Transform):
+    ...     parameters = (Positive("a"), Positive("b"))
+    ...     neutral = {"a": 1, "b": 1}
+    ...
+    ...     def cdf(self, f, a, b):
+    ...         return 1 - (1 - f**a) ** b
+    """
+
+    parameters: tuple[Parameter, ...] = ()
+    neutral: Mapping[str, float] | None = None
+    cumhaz: Callable[..., Any]
+    survival: Callable[..., Any]
+    cdf: Callable[..., Any]
+
+    # What follows is what a built-in transform implements, and `FormulaTransform` adapts a user's
+    # subclass to. `_apply` and `_undo` take a value on a scale, and then the working values.
+
     _takes: Scale
     _gives: Scale
-    # The natural value at which the transform does nothing, if there is one.
-    _neutral: float | None = 1.0
+    _apply: Callable[..., Number]
+    _undo: Callable[..., Number]
 
-    def with_search_bounds(self, bounds: SearchBounds) -> Transform:
-        """Give the parameter other bounds, for a family whose limits differ from the usual ones."""
-        self.parameter = replace(self.parameter, search_bounds=bounds)
-        return self
+    @property
+    def _signature(self) -> Hashable:
+        kind: type = type(self)
+        return kind
 
-    def _apply(self, z: Number, working: Number) -> Number:
-        raise NotImplementedError
-
-    def _undo(self, z: Number, working: Number) -> Number:
-        raise NotImplementedError
-
-    def _decay_rate(self, rate: Any, working: Any) -> Any:
+    def _decay_rate(self, rate: Any, *working: Any) -> Any:
         """Give the limit of -log S(t) / t, or of -log S(t) / log t, from that before, or None."""
         return None
 
-    def _locate(self, before: Number, after: Number) -> Number:
-        """Give the working value at which `_apply` maps one value to the other."""
-        return invert_either_way(lambda x, z: self._apply(z, x), after, [before])
+    def _locate(self, before: Number, after: Number, *others: Number) -> Number:
+        """Give the first working value at which `_apply` maps one value to the other."""
+        return invert_either_way(
+            lambda x, z, *args: self._apply(z, x, *args), after, [before, *others]
+        )

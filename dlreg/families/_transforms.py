@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from dlreg._numerics.jets import Jet, Number, compose_many, order_of, value_of, where
 from dlreg._numerics.scales import Scale, capped, convert, log1mexp, softplus
-from dlreg.families._parameters import Between, Positive, Probability, SearchBounds
+from dlreg.families._parameters import Between, Parameter, Positive, Probability, SearchBounds
 from dlreg.families._pieces import Transform
 
 _LOG_TWO = np.log(2.0)
@@ -18,7 +19,24 @@ _LARGEST_SHIFT = 2.0**26
 _LARGEST_LOG_BASE = 2.0**192
 
 
-class _Shift(Transform):
+class _OneParameter(Transform):
+    """A built-in transform."""
+
+    # The natural value at which it does nothing, if there is one.
+    _neutral_value: float | None = 1.0
+
+    def _declare(self, parameter: Parameter) -> None:
+        self.parameter, self.parameters = parameter, (parameter,)
+        if self._neutral_value is not None:
+            self.neutral = {parameter.name: self._neutral_value}
+
+    def with_search_bounds(self, bounds: SearchBounds) -> Transform:
+        """Give the parameter other bounds, for a family whose limits differ from the usual ones."""
+        self._declare(replace(self.parameter, search_bounds=bounds))
+        return self
+
+
+class _Shift(_OneParameter):
     """A transform that adds its working value, times `_sign`."""
 
     _sign = 1.0
@@ -29,7 +47,7 @@ class _Shift(Transform):
     def _undo(self, z: Number, working: Number) -> Number:
         return z - self._sign * working
 
-    def _locate(self, before: Number, after: Number) -> Number:
+    def _locate(self, before: Number, after: Number, *others: Number) -> Number:
         return self._sign * (after - before)
 
 
@@ -46,11 +64,11 @@ class Exponentiated(_Shift):
 
     def __init__(self, gamma: str = "gamma") -> None:
         # Downward, a power that grows as 1 / gamma multiplies the rounding in log t.
-        self.parameter = Positive(
-            gamma, search_bounds=SearchBounds(-24.0, _LARGEST_SHIFT, stretch_high=True)
+        self._declare(
+            Positive(gamma, search_bounds=SearchBounds(-24.0, _LARGEST_SHIFT, stretch_high=True))
         )
 
-    def _decay_rate(self, rate: Any, working: Any) -> Any:
+    def _decay_rate(self, rate: Any, *working: Any) -> Any:
         return rate
 
 
@@ -67,11 +85,11 @@ class MarshallOlkin(_Shift):
     _sign = -1.0
 
     def __init__(self, theta: str = "theta") -> None:
-        self.parameter = Positive(
-            theta, search_bounds=SearchBounds(-256.0, _LARGEST_SHIFT, stretch_high=True)
+        self._declare(
+            Positive(theta, search_bounds=SearchBounds(-256.0, _LARGEST_SHIFT, stretch_high=True))
         )
 
-    def _decay_rate(self, rate: Any, working: Any) -> Any:
+    def _decay_rate(self, rate: Any, *working: Any) -> Any:
         return rate
 
 
@@ -87,27 +105,27 @@ class ProportionalHazards(_Shift):
     _takes = _gives = Scale.CLOGLOG
 
     def __init__(self, delta: str = "delta") -> None:
-        self.parameter = Positive(
-            delta, search_bounds=SearchBounds(-24.0, _LARGEST_SHIFT, stretch_high=True)
+        self._declare(
+            Positive(delta, search_bounds=SearchBounds(-24.0, _LARGEST_SHIFT, stretch_high=True))
         )
 
-    def _decay_rate(self, rate: Any, working: Any) -> Any:
-        return rate * np.exp(working)
+    def _decay_rate(self, rate: Any, *working: Any) -> Any:
+        return rate * np.exp(working[0])
 
 
 class OddsHazard(_Shift):
     """The transform S -> p^((1 - S) / S)."""
 
     _takes, _gives = Scale.LOGIT, Scale.CLOGLOG
-    _neutral = None
+    _neutral_value = None
 
     def __init__(self, p: str = "p") -> None:
-        self.parameter = Probability(
-            p, search_bounds=SearchBounds(-_LARGEST_SHIFT, 24.0, stretch_low=True)
+        self._declare(
+            Probability(p, search_bounds=SearchBounds(-_LARGEST_SHIFT, 24.0, stretch_low=True))
         )
 
 
-class OddWeibull(Transform):
+class OddWeibull(_OneParameter):
     """The transform S -> exp(-((1 - S) / S)^theta).
 
     Parameters
@@ -117,13 +135,13 @@ class OddWeibull(Transform):
     """
 
     _takes = _gives = Scale.CLOGLOG
-    _neutral = None
+    _neutral_value = None
     # From this log hazard on, the log odds are the hazard. It is not formed, because it can
     # overflow while its product with theta is moderate.
     _large = 40.0
 
     def __init__(self, theta: str = "theta") -> None:
-        self.parameter = Positive(theta, search_bounds=SearchBounds(-24.0, 12.0, is_power=True))
+        self._declare(Positive(theta, search_bounds=SearchBounds(-24.0, 12.0, is_power=True)))
 
     def _apply(self, z: Number, working: Number) -> Number:
         moderate = convert(z, Scale.CLOGLOG, Scale.LOGIT) * np.exp(working)
@@ -136,7 +154,7 @@ class OddWeibull(Transform):
         return convert(z * np.exp(-working), Scale.LOGIT, Scale.CLOGLOG)
 
 
-class Transmuted(Transform):
+class Transmuted(_OneParameter):
     """The transform S -> (1 - delta) S + delta S^2, for delta in [-1, 1].
 
     Parameters
@@ -146,10 +164,10 @@ class Transmuted(Transform):
     """
 
     _takes = _gives = Scale.LOGIT
-    _neutral = 0.0
+    _neutral_value = 0.0
 
     def __init__(self, delta: str = "delta") -> None:
-        self.parameter = Between(delta, low=-1.0, high=1.0)
+        self._declare(Between(delta, low=-1.0, high=1.0))
 
     # Odds o become o (o + 1 + delta) / (1 + (1 - delta) o).
 
@@ -162,11 +180,11 @@ class Transmuted(Transform):
         middle = np.exp(half - softplus(working)) - np.exp(-half - softplus(-working))
         return half + np.arcsinh(middle)
 
-    def _decay_rate(self, rate: Any, working: Any) -> Any:
-        return np.where(working == np.inf, 2 * rate, rate)
+    def _decay_rate(self, rate: Any, *working: Any) -> Any:
+        return np.where(working[0] == np.inf, 2 * rate, rate)
 
 
-class AlphaPower(Transform):
+class AlphaPower(_OneParameter):
     """The transform S -> (alpha - alpha^(1 - S)) / (alpha - 1), which is S at alpha = 1.
 
     Parameters
@@ -179,9 +197,9 @@ class AlphaPower(Transform):
 
     def __init__(self, alpha: str = "alpha") -> None:
         bounds = SearchBounds(-_LARGEST_LOG_BASE, _LARGEST_LOG_BASE, True, True)
-        self.parameter = Positive(alpha, search_bounds=bounds)
+        self._declare(Positive(alpha, search_bounds=bounds))
 
-    def _decay_rate(self, rate: Any, working: Any) -> Any:
+    def _decay_rate(self, rate: Any, *working: Any) -> Any:
         return rate
 
     def _apply(self, z: Number, working: Number) -> Number:
@@ -206,18 +224,18 @@ class AlphaPower(Transform):
         return compose_many(root, (z, working), (h_z, h_c), curvatures)
 
 
-class Zubair(Transform):
+class Zubair(_OneParameter):
     """The transform F -> (exp(delta F^2) - 1) / (exp(delta) - 1)."""
 
     _takes = _gives = Scale.LOGLOG
-    _neutral = None
+    _neutral_value = None
     _alpha_power = AlphaPower()
     # From this log delta on, F is exp(-delta (1 - F^2)), and delta itself need not be formed.
     _large = 40.0
 
     def __init__(self, delta: str = "delta") -> None:
-        self.parameter = Positive(
-            delta, search_bounds=SearchBounds(-24.0, _LARGEST_SHIFT, stretch_high=True)
+        self._declare(
+            Positive(delta, search_bounds=SearchBounds(-24.0, _LARGEST_SHIFT, stretch_high=True))
         )
 
     def _apply(self, z: Number, working: Number) -> Number:

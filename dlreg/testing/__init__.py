@@ -27,7 +27,8 @@ def check_family(
     At each set of parameters:
 
     - The survival function starts at 1, never rises and falls to 0, and the pmf sums to one. If
-      the baseline defines several of `survival`, `cdf` and `cumhaz`, they agree.
+      a piece defines several of `survival`, `cdf` and `cumhaz`, they agree.
+    - A transform does nothing at its `neutral` values.
     - Quantiles invert the cdf.
     - The score and the Hessian of a censored regression agree with sixth-order differences.
     - Every parameter changes the law, in a way that the others cannot make up for.
@@ -78,6 +79,7 @@ def check_family(
         for check in (
             _probabilities.check_formulas,
             _probabilities.check_survival,
+            _probabilities.check_transforms,
             _probabilities.check_total,
             _probabilities.check_main_parameter,
             _probabilities.check_quantiles,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from dlreg._numerics.jets import Array
 from dlreg.families._discretized import Discretized
 from dlreg.families._law import Times
 from dlreg.families._userformula.baseline import FormulaBaseline
+from dlreg.families._userformula.transform import ARGUMENTS, FormulaTransform
 from dlreg.testing._members import Fault, Member
 
 _ROUNDING = 1e-10
@@ -76,6 +78,39 @@ def check_formulas(member: Member) -> None:
                 f"plain arrays, but {used[at]:.9g} in the model. Write it elementwise, in a form "
                 "that does not overflow and does not depend on the type of its arguments."
             )
+
+
+def check_transforms(member: Member) -> None:
+    """Check that a user's transforms have formulas that agree, and the neutral values they say."""
+    hazards = np.geomspace(1e-3, 7.0, 25)
+    for transform in getattr(member.family, "transforms", ()):
+        if not isinstance(transform, FormulaTransform):
+            continue
+        declared, label = transform.declared, type(transform.declared).__name__
+        used = _transformed(transform, hazards, member.natural)
+        args = [np.float64(member.natural[p.name]) for p in transform.parameters]
+        for name in filter(partial(hasattr, declared), _TO_SURVIVAL):
+            argument = ARGUMENTS[name](hazards.copy())
+            survival = _TO_SURVIVAL[name](getattr(declared, name)(argument, *args))
+            if (at := _worst(np.abs(survival - used), 1e-6)) is not None:
+                raise Fault(
+                    f"{label}.{name} implies the survival {survival[at]:.9g} at "
+                    f"{argument[at]:.6g}, but the model has {used[at]:.9g}. It must be a "
+                    "probability, and agree with the transform's other formulas."
+                )
+        if transform.neutral:
+            change = _transformed(transform, hazards, transform.neutral) - np.exp(-hazards)
+            if not np.abs(change).max() < 1e-6:
+                raise Fault(
+                    f"{label} changes a survival by {np.abs(change).max():.3g} at its neutral "
+                    f"values {transform.neutral}. Correct `neutral`, or remove it."
+                )
+
+
+def _transformed(transform: FormulaTransform, hazards: Array, natural: Any) -> Array:
+    working = (p.checked(natural[p.name]) for p in transform.parameters)
+    z = transform._apply(np.log(hazards), *working)
+    return np.exp(scales.log_survival(z, transform._gives))
 
 
 def check_survival(member: Member) -> None:

@@ -1,6 +1,8 @@
 """The log-normal, log-logistic, generalized gamma and Burr XII, against R and mpmath."""
 
 import functools
+import pickle
+from pathlib import Path
 
 import mpmath as mp
 import numpy as np
@@ -14,6 +16,7 @@ import dlreg
 from dlreg import measures
 from dlreg._numerics.jets import variable
 from dlreg._numerics.log_gamma import log_gamma_log_odds, log_gamma_quantile
+from tests.families import namesake
 from tests.reference import oracle
 from tests.reference.data import reference
 
@@ -134,6 +137,18 @@ def test_a_fixed_spread_is_the_reciprocal_of_the_submodels_power():
     table = fitted("DGenGamma", sigma=0.8).test_submodels()
     expected = 2 * (fitted("DGenGamma", sigma=0.8).llf - fitted("DW", alpha=1.25).llf)
     assert table.loc["DW", "statistic"] == pytest.approx(expected)
+
+
+def test_a_users_class_of_the_same_name_stays_the_users_own():
+    released = pickle.loads(
+        (Path(__file__).parents[1] / "data/namesake_format1.pickle").read_bytes()
+    )
+    built_in = pickle.loads(pickle.dumps(namesake.fit(dlreg.DLogNormal)))
+    assert type(built_in.model) is dlreg.DLogNormal
+    for result in (released, pickle.loads(pickle.dumps(namesake.fit()))):
+        assert type(result.model) is namesake.DLogNormal
+        assert_allclose(result.predict(), built_in.predict(), rtol=1e-6)
+        assert len(dlreg.compare([result, built_in])) == 2
 
 
 def evenly(law, n=150):

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import traceback
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,10 +15,9 @@ from dlreg._numerics.scales import Scale, convert
 from dlreg.families._family import DataScale, Values
 from dlreg.families._law import Times
 from dlreg.families._parameters import Integer, Parameter, Positive, Probability
-from dlreg.families._pieces import BEYOND, Baseline
+from dlreg.families._pieces import BEYOND, Baseline, Transform, signature_of
 from dlreg.families._userformula.logs import NO_BRANCHES, LogNumber, log_odds_of, log_of
 from dlreg.families._userformula.splits import split_log, split_time
-from dlreg.families._userformula.stops import Stop, find_stop
 from dlreg.families._userformula.tracing import Trace
 
 FAR_LOG_TIME = np.float64(600.0)
@@ -33,16 +33,21 @@ _LEAST_SECANT = 1e-3
 
 
 class FormulaBaseline(Baseline):
-    """The baseline that a user `declared`, with what its formulas imply, found by probing them."""
+    """The baseline that a user `declared`, with what its formulas imply, found by probing them.
 
-    def __init__(self, declared: Baseline) -> None:
+    `formulas` stand in for the methods of a piece whose argument is not time, a transform.
+    """
+
+    def __init__(
+        self, declared: Baseline | Transform, formulas: Mapping[str, Callable] | None = None
+    ) -> None:
         names = [name for name in ("cumhaz", "survival", "cdf") if hasattr(declared, name)]
         if not names:
             raise TypeError(f"{type(declared).__name__} must define cumhaz, survival or cdf.")
         if any(isinstance(p, Integer) for p in declared.parameters):
             raise TypeError("Only Uniform has an integer parameter. Apply transforms to Uniform().")
         self.declared, self.parameters = declared, declared.parameters
-        self._formulas = {name: getattr(declared, name) for name in names}
+        self._formulas = formulas or {name: getattr(declared, name) for name in names}
         self.gives_hazard = "cumhaz" in names
         if self.gives_hazard or "cdf" not in names:
             self._scale = Scale.CLOGLOG
@@ -51,7 +56,7 @@ class FormulaBaseline(Baseline):
 
     @property
     def _signature(self) -> Hashable:
-        return self.declared._signature
+        return signature_of(self.declared)
 
     def _value(self, times: Times, *working: Number) -> Number:
         if self.gives_hazard:
@@ -61,7 +66,7 @@ class FormulaBaseline(Baseline):
             if np.all(value_of(z) > _UNDERFLOW):
                 return _tamed(z)
         odds = self._evaluated(times.log, working)
-        if np.any(value_of(odds) > _RESIDUE_ODDS[0]) and self._may_stop:
+        if np.any(value_of(odds) > _RESIDUE_ODDS[0]) and self.may_stop:
             # A formula that cancels can leave 1e-16 of survival for ever, and so no finite mean.
             last = self._evaluated(FAR_LOG_TIME, [value_of(x) for x in working])
             is_residue = (last > _RESIDUE_ODDS[0]) & (last < _RESIDUE_ODDS[1])
@@ -133,7 +138,7 @@ class FormulaBaseline(Baseline):
         return not np.allclose(rough[counts], fine[counts], rtol=1e-10, atol=1e-10)
 
     @cached_property
-    def _may_stop(self) -> bool:
+    def may_stop(self) -> bool:
         """Whether a user's survival can reach zero, by design or by rounding."""
         z = self._probed(self._evaluated)
         odds = np.exp(np.minimum(z, 10.0)) if self.gives_hazard else z
@@ -146,7 +151,7 @@ class FormulaBaseline(Baseline):
     @property
     def _needs_odds(self) -> bool:
         """Whether a survival may need the repairs that are made on the scale of the log odds."""
-        return self._cancels or self._may_stop
+        return self._cancels or self.may_stop
 
     @cached_property
     def may_cancel(self) -> bool:
@@ -156,16 +161,6 @@ class FormulaBaseline(Baseline):
     @cached_property
     def _trace(self) -> Trace:
         return Trace(self._formulas.values(), 1 + len(self.parameters))
-
-    def stop(self, *working: Any) -> Stop:
-        """Find where a user's survival reaches zero."""
-
-        def odds(log_t: Any) -> Any:
-            return convert(self._value(Times(log=log_t), *working), self._scale, Scale.LOGIT)
-
-        with np.errstate(all="ignore"):
-            shape = np.broadcast_shapes(*map(np.shape, working))
-            return find_stop(odds, shape) if self._may_stop else Stop()
 
     def _by_terms(self, log_t: Number, working: Sequence[Number]) -> Number:
         if self.gives_hazard:
@@ -186,11 +181,15 @@ class FormulaBaseline(Baseline):
             if not (is_branch or isinstance(error, TypeError)):
                 raise
             # The user's own line names the function, which numpy and math do not pass on.
-            lines = [frame.line for frame in traceback.extract_tb(error.__traceback__)[1:2]]
+            frames = traceback.extract_tb(error.__traceback__)
+            lines = [x.line for x in frames if Path(x.filename).parent != Path(__file__).parent][:1]
             place = "".join(f", at `{line}`" for line in lines if line)
             raise TypeError(f"In {label}{place}: {NO_BRANCHES if is_branch else error}") from error
         if type(result) is not LogNumber:
-            raise TypeError(f"{label} must return a function of t, but returned {result!r}.")
+            argument = "t" if isinstance(self.declared, Baseline) else "its first argument"
+            raise TypeError(
+                f"{label} must return a function of {argument}, but returned {result!r}."
+            )
         return result
 
     def _locate(self, log_t: Any, z: Number, *others: Number) -> Number:

@@ -14,7 +14,8 @@ from dlreg._numerics.scales import Scale, convert
 from dlreg.families._law import Cells, Times
 from dlreg.families._lifetime import FlooredLifetime, snapped
 from dlreg.families._userformula.baseline import FAR_LOG_TIME, FormulaBaseline
-from dlreg.families._userformula.stops import Stop
+from dlreg.families._userformula.stops import Stop, find_stop
+from dlreg.families._userformula.transform import FormulaTransform
 
 # Changes of the working values that alter how each step rounds, but are too small to bend the law.
 _PERTURBATIONS = 1e-11 * np.array([1.0, 2.3, 3.7])
@@ -27,12 +28,7 @@ _DISCOUNT = 3.0
 
 
 class FormulaLifetime(FlooredLifetime):
-    """The law of floor(exposure * T), where the baseline of T is a user's formula."""
-
-    @property
-    def _formula(self) -> FormulaBaseline:
-        baseline: Any = self.family.baseline
-        return baseline
+    """The law of floor(exposure * T), where some piece of T is a user's formula."""
 
     def log_prob(self, cells: Cells) -> Number:
         """Give the log-probability, less a multiple of any rounding error that matters.
@@ -41,7 +37,7 @@ class FormulaLifetime(FlooredLifetime):
         positive, and report a likelihood that no member of the family has.
         """
         result = super().log_prob(cells)
-        if not self._formula.may_cancel:
+        if not any(formula.may_cancel for formula in self.family.formulas):
             return result
         error = self._rounding_error(cells, value_of(result))
         matters = error > _HARMLESS
@@ -63,14 +59,25 @@ class FormulaLifetime(FlooredLifetime):
 
     @cached_property
     def _stop(self) -> Stop:
-        return self._formula.stop(*map(value_of, self.family.of_baseline(self.values)))
+        """Where the survival reaches zero, after the last piece that is a user's."""
+        family, values = self.family, {name: value_of(x) for name, x in self.values.items()}
+        if self._end is not None or not any(formula.may_stop for formula in family.formulas):
+            return Stop()
+        own = [i + 1 for i, t in enumerate(family.transforms) if isinstance(t, FormulaTransform)]
+
+        def odds(log_t: Any) -> Any:
+            found = family.forward(Times(log=log_t), values, max(own, default=0))
+            return convert(*found, Scale.LOGIT)
+
+        with np.errstate(all="ignore"):
+            return find_stop(odds, np.broadcast_shapes(*map(np.shape, values.values())))
 
     def _in_counts(self, log_t: Any) -> Any:
         return np.exp(log_t) * (1.0 if self.exposure is None else value_of(self.exposure))
 
     def support(self) -> tuple[Any, Any]:
         if np.all(self._stop.end == np.inf):
-            return 0.0, np.inf
+            return super().support()
         with np.errstate(all="ignore"):
             nearest = np.round(self._in_counts(self._stop.end))
             return 0.0, nearest - (self.plain().log_survival(nearest) == -np.inf)
@@ -80,13 +87,14 @@ class FormulaLifetime(FlooredLifetime):
 
     def tail_index(self) -> Any:
         index = super().tail_index()
-        if not self._formula.gives_hazard:
+        baseline = self.family.baseline
+        if isinstance(baseline, FormulaBaseline) and not baseline.gives_hazard:
             index = self._index_of_rounded_tail(index)
         return np.where(self._stop.end < np.inf, np.inf, index)
 
     def _index_of_rounded_tail(self, index: Any) -> Any:
         """Look for a power nearer in, where the formula has rounded to 0 or 1 far out."""
-        family, baseline = self.family, self._formula
+        family, baseline = self.family, self.family.baseline
         values = {name: value_of(value) for name, value in self.values.items()}
         working = family.of_baseline(values)
         is_rounded = ~np.isfinite(baseline._value(Times(log=FAR_LOG_TIME), *working))
