@@ -99,7 +99,11 @@ class Sample:
     def _without(self, mask: np.ndarray, reason: str) -> Sample:
         if not mask.any():
             return self
-        rows = np.flatnonzero(~mask)
+        design = replace(self.design, dropped=self.dropped.with_reason(reason, int(mask.sum())))
+        return replace(self.take(np.flatnonzero(~mask)), design=design)
+
+    def take(self, rows: np.ndarray) -> Sample:
+        """Keep the rows at these positions, which may repeat. The design stays as it is."""
         by_row: dict[str, Any] = {n: getattr(self, n) for n in ("y", "upper", *_OPTION_FIELDS)}
         by_row = {name: None if v is None else v[rows] for name, v in by_row.items()}
         if by_row["upper"] is not None and np.array_equal(by_row["upper"], by_row["y"]):
@@ -112,7 +116,6 @@ class Sample:
                 for key, m in self.matrices.items()
             },
             codes=take_rows(self.codes, rows),
-            design=replace(self.design, dropped=self.dropped.with_reason(reason, int(mask.sum()))),
             frame=None if self.frame is None else self.frame.take(rows),
             table=self.table.keep(rows),
         )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import pandas as pd
@@ -9,6 +10,7 @@ import pandas as pd
 from dlreg._inference import profile
 from dlreg._inference.fit import Fit, check_alpha
 from dlreg._inference.resampling.bootstrap import BootstrapResults, bootstrap
+from dlreg._models.replicate_results import UserStatistic
 
 
 class RefitMembers:
@@ -56,6 +58,7 @@ class RefitMembers:
         rng: Any = None,
         n_jobs: int | None = None,
         progress: bool | None = None,
+        statistic: Callable[[Any], Any] | None = None,
     ) -> BootstrapResults:
         """Refit the model to resampled data, each time to its global maximum.
 
@@ -79,6 +82,11 @@ class RefitMembers:
             ``joblib.parallel_config``, so that with ``backend="dask"`` a cluster does the work.
         progress : bool, optional
             Show a bar. The default is to do so on a terminal or in a notebook.
+        statistic : callable, optional
+            A function of results that returns a number or an array. It is called on those of
+            each replicate, which have its own rows, and ``statistics`` keeps the values. A
+            covariance that takes `cov_kwds` gives way there to the default one. The calls run in
+            this process, whatever `n_jobs` is.
 
         Returns
         -------
@@ -106,7 +114,8 @@ class RefitMembers:
         count from the Kaplan-Meier estimate of the censoring law. So a Type-II test is repeated
         with its stopping time held. Left and interval censoring need ``kind="rows"``.
         """
-        return bootstrap(self._fit, nrep, kind, groups, rng, n_jobs, progress)
+        own = None if statistic is None else UserStatistic(self, statistic)
+        return bootstrap(self._fit, nrep, kind, groups, rng, n_jobs, progress, own)
 
     def conf_int_bootstrap(
         self,

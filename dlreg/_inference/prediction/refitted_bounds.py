@@ -10,7 +10,8 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,7 +25,7 @@ from dlreg._inference.prediction.estimands import Estimand
 from dlreg._inference.resampling import bootstrap as resampling
 from dlreg._likelihood import evaluation
 from dlreg._numerics.jets import Array
-from dlreg._optimize import LikelihoodRegion, likelihood_region
+from dlreg._optimize import LikelihoodRegion, Refits, likelihood_region
 
 # Profiles of more cells than this would take minutes, and are rarely what was meant.
 _MAX_CELLS = 1000
@@ -50,13 +51,24 @@ def _require_coefficients_only(fit: Fit, estimand: Estimand, method: str) -> Non
         )
 
 
-@dataclass(frozen=True, eq=False)
-class _Statistic:
-    estimand: Estimand
+@np.errstate(all="ignore")
+def _at_refits(fit: Fit, estimand: Estimand, refits: Refits, _: Any) -> Array:
+    """Evaluate the estimand, whose rows stay fixed, at each refit that did not fail.
 
-    def __call__(self, fit: Fit) -> Array:
-        with np.errstate(all="ignore"):
-            return self.estimand.values(fit).ravel()
+    At a limit the coefficients are the last finite ones.
+    """
+    values = []
+    for i in np.flatnonzero(~refits.failed):
+        estimate = replace(
+            fit.estimate,
+            params=refits.params[i],
+            integer=None if np.isnan(refits.integer[i]) else refits.integer[i],
+            boundary="a limit" if refits.at_limit[i] else None,
+            power_tail=fit.estimate.power_tail and bool(refits.at_limit[i]),
+            effects=None,
+        )
+        values.append(estimand.values(replace(fit, estimate=estimate)).ravel())
+    return np.array(values)
 
 
 def bootstrap(
@@ -69,9 +81,8 @@ def bootstrap(
         "kind": "rows",
         **dict.fromkeys(("groups", "rng", "n_jobs", "progress")),
     }
-    results = resampling.bootstrap(fit, **{**settings, **options}, statistic=_Statistic(estimand))
-    draws = np.asarray(results.statistics, dtype=float).reshape(results.nrep, -1)
-    draws = draws[~results.failed.to_numpy()]
+    statistic = partial(_at_refits, fit, estimand)
+    draws = resampling.bootstrap(fit, **{**settings, **options}, statistic=statistic).statistics
     if len(draws) < 2:
         return np.full((2, *se.shape), np.nan)
     # A replicate that leaves a value undefined counts against both ends.

@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+import copy
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
+from dlreg._design import Sample
 from dlreg._exceptions import BoundaryWarning, unknown_name, warn
 from dlreg._inference import validity
 from dlreg._inference.fit import Fit, check_alpha
 from dlreg._inference.resampling import draws as resampling
 from dlreg._inference.resampling import replicates
+from dlreg._inference.resampling.samples import samples
 from dlreg._inference.units import require_whole_units
 from dlreg._likelihood.estimate import Estimate
 from dlreg._likelihood.problem import Problem
@@ -61,9 +64,11 @@ class BootstrapResults:
     nrep, n_failed, n_limit : int
         How many replicates were drawn, failed, and ended at a limit.
     kind : {"rows", "clusters", "parametric"}
+    statistics : Series, DataFrame or None
+        The values of any `statistic`, with a row for each replicate, and NaN if that failed.
     """
 
-    statistics: Array | None = None
+    statistics: Any = None
 
     def __init__(
         self, params: pd.DataFrame, failed: Array, at_limit: Array, runs: Array, kind: str
@@ -135,13 +140,11 @@ def bootstrap(
     rng: Any,
     n_jobs: int | None,
     progress: bool | None,
-    statistic: Callable[[Fit], Array] | None = None,
+    statistic: Callable[[Refits, Iterator[Sample]], Any] | None = None,
 ) -> BootstrapResults:
     """Refit `nrep` resamples, and warn of those that fail or end at a limit.
 
-    With a `statistic`, the results have its values in `statistics`, a row for each replicate and
-    NaN for one that failed. It gets a fit with the replicate's coefficients, which at a limit are
-    the last finite ones, and without any effects of groups.
+    A `statistic` gets the refits and, made only if it asks, their samples. It gives `statistics`.
     """
     if kind not in KINDS:
         raise ValueError(unknown_name("kind", kind, KINDS))
@@ -163,6 +166,9 @@ def bootstrap(
             for p in fit.structure.parameters
         )
     )
+    size = resampling.chunk_size(source.problem, _SLOW_CHUNK if is_slow else _CHUNK)
+    rng = replicates.as_generator(rng)
+    same_draws = replicates.chunks(nrep, copy.deepcopy(rng), size)
     chunks = replicates.run(
         _Task(source, fit.estimate),
         nrep,
@@ -170,7 +176,7 @@ def bootstrap(
         n_jobs=n_jobs,
         progress=progress,
         description="bootstrap",
-        chunk_size=resampling.chunk_size(source.problem, _SLOW_CHUNK if is_slow else _CHUNK),
+        chunk_size=size,
     )
     parts, draws, causes = zip(*chunks, strict=True)
     refits = resampling.joined(parts)
@@ -182,23 +188,10 @@ def bootstrap(
         kind if getattr(source, "clusters", None) is None else "clusters",
     )
     if statistic is not None:
-        results.statistics = _statistics(fit, refits, statistic)
+        drawn = (x for draw in same_draws for x in samples(fit.sample, fit.problem, source, *draw))
+        results.statistics = statistic(refits, drawn)
     _report(results, np.concatenate(causes), fit.estimate)
     return results
-
-
-def _statistics(fit: Fit, refits: Refits, statistic: Callable[[Fit], Array]) -> Array:
-    values = np.full((len(refits.failed), len(statistic(fit))), np.nan)
-    for i in np.flatnonzero(~refits.failed):
-        estimate = replace(
-            fit.estimate,
-            params=refits.params[i],
-            integer=None if np.isnan(refits.integer[i]) else refits.integer[i],
-            power_tail=fit.estimate.power_tail and bool(refits.at_limit[i]),
-            effects=None,
-        )
-        values[i] = statistic(replace(fit, estimate=estimate))
-    return values
 
 
 def _source(

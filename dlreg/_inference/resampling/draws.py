@@ -239,21 +239,29 @@ class ResampledRows:
             yield self.problem, self.draw(generator, count)
             return
         assert self.clusters is not None
-        order, sizes = np.argsort(self.clusters, kind="stable"), np.bincount(self.clusters)
-        starts = np.cumsum(sizes) - sizes
         nested = [is_nested(block.codes, self.clusters) for block in self.problem.grouped]
-        for _ in range(count):
-            drawn = generator.integers(len(sizes), size=len(sizes))
-            # Each row of the resample comes from one draw, and is the nth of that draw's cluster.
-            draw = np.repeat(np.arange(len(drawn)), sizes[drawn])
-            nth = np.arange(len(draw)) - (np.cumsum(sizes[drawn]) - sizes[drawn])[draw]
-            problem = self.problem.take(order[starts[drawn][draw] + nth])
+        for rows, draw in self.cluster_draws(generator, count):
+            problem = self.problem.take(rows)
             # A cluster drawn twice becomes two, and so does each level within it.
             blocks = [
                 _split(block, draw) if splits else block.without_empty_levels()
                 for block, splits in zip(problem.grouped, nested, strict=True)
             ]
             yield _alone(replace(problem, grouped=tuple(blocks)))
+
+    def cluster_draws(
+        self, generator: np.random.Generator, count: int
+    ) -> Iterator[tuple[Array, Array]]:
+        """Yield the rows of each resample of clusters, and the draw that each row comes from."""
+        assert self.clusters is not None
+        order, sizes = np.argsort(self.clusters, kind="stable"), np.bincount(self.clusters)
+        starts = np.cumsum(sizes) - sizes
+        for _ in range(count):
+            drawn = generator.integers(len(sizes), size=len(sizes))
+            draw = np.repeat(np.arange(len(drawn)), sizes[drawn])
+            # Each row is the nth of its draw's cluster.
+            nth = np.arange(len(draw)) - (np.cumsum(sizes[drawn]) - sizes[drawn])[draw]
+            yield order[starts[drawn][draw] + nth], draw
 
 
 def _split(block: GroupedBlock, draw: Array) -> GroupedBlock:
