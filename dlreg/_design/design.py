@@ -113,6 +113,14 @@ class Design:
         """Return the factors of each of those terms. The intercept has none."""
         raise NotImplementedError
 
+    def term_variables(self, parameter: str) -> dict[str, frozenset[str]]:
+        """Return the raw variables of each of those terms. In an array model each is a column."""
+        return self.term_factors(parameter)
+
+    def has_every_level(self, parameter: str, term: str) -> bool:
+        """Tell whether a term has a column for each level of its factors, as in ``0 + g``."""
+        return False
+
     def factor_contrast(self, term_name: str) -> tuple[str, tuple, np.ndarray]:
         """Return the parameter, levels and levels-by-columns contrast of a one-factor term."""
         raise ValueError(
@@ -287,6 +295,17 @@ class FormulaDesign(Design):
 
     def term_factors(self, parameter: str) -> dict[str, frozenset[str]]:
         return {name: frozenset(t.factors) for name, t in self._named_terms(parameter).items()}
+
+    def term_variables(self, parameter: str) -> dict[str, frozenset[str]]:
+        return {
+            term: frozenset(v for name in names for v in self.factors[name].expression.variables)
+            for term, names in self.term_factors(parameter).items()
+        }
+
+    def has_every_level(self, parameter: str, term: str) -> bool:
+        own = self._named_terms(parameter)[term]
+        sizes = [len(self.factors[name].levels or ()) for name in own.factors]
+        return len(own.labels()) == np.prod(sizes)
 
     def factor_contrast(self, term_name: str) -> tuple[str, tuple, np.ndarray]:
         candidates = []

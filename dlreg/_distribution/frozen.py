@@ -67,20 +67,24 @@ class Distribution:
             probabilities.log_mass, self._law, k, before=none, between=none, after=none
         )
 
-    def cdf(self, k: Any) -> Any:
-        """Give P(Y <= k)."""
+    def cdf(self, k: Any = None, *, x: Any = None) -> Any:
+        """Give P(Y <= k). As in scipy, k may be called x."""
+        k = _k_or_x(k, x)
         return self._at_floor(probabilities.cdf, k)[()]
 
-    def logcdf(self, k: Any) -> Any:
-        """Give log P(Y <= k)."""
+    def logcdf(self, k: Any = None, *, x: Any = None) -> Any:
+        """Give log P(Y <= k). As in scipy, k may be called x."""
+        k = _k_or_x(k, x)
         return self._at_floor(lambda law, y: law.log_cdf(y + 1), k)[()]
 
-    def sf(self, k: Any) -> Any:
-        """Give P(Y > k). See `reliability` for P(Y >= k)."""
+    def sf(self, k: Any = None, *, x: Any = None) -> Any:
+        """Give P(Y > k). See `reliability` for P(Y >= k). As in scipy, k may be called x."""
+        k = _k_or_x(k, x)
         return self._at_floor(probabilities.sf, k)[()]
 
-    def logsf(self, k: Any) -> Any:
-        """Give log P(Y > k)."""
+    def logsf(self, k: Any = None, *, x: Any = None) -> Any:
+        """Give log P(Y > k). As in scipy, k may be called x."""
+        k = _k_or_x(k, x)
         return self._at_floor(lambda law, y: law.log_survival(y + 1), self._checked(k))[()]
 
     def reliability(self, k: Any) -> Any:
@@ -324,6 +328,12 @@ def freeze(family: Family, name: str, /, *args: Any, **params: Any) -> Distribut
         family.check_joint_range(values)
     settings = ", ".join(f"{key}={_brief(given[key])}" for key in names)
     return Distribution(family.bind(values), f"{name}({settings})")
+
+
+def _k_or_x(k: Any, x: Any) -> Any:
+    if (k is None) == (x is None):
+        raise TypeError("Give the counts once: by position, as k, or as x.")
+    return x if k is None else k
 
 
 def _brief(value: Any) -> str:

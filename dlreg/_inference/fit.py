@@ -127,7 +127,12 @@ class Fit:
     def parameter_count(self) -> int:
         """How many parameters are estimated, an integer and absorbed effects included."""
         absorbed = 0 if self.estimate.effects is None else self.estimate.effects.rank
-        return len(self.estimate.params) + (self.structure.integer is not None) + absorbed
+        free = len(self.estimate.params) - self.constraint_count
+        return free + (self.structure.integer is not None) + absorbed
+
+    @property
+    def constraint_count(self) -> int:
+        return 0 if self.estimate.constraints is None else len(self.estimate.constraints)
 
     @cached_property
     def variance_slice(self) -> slice:

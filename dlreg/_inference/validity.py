@@ -23,6 +23,8 @@ TOOLS = {
     "lr": "The chi-square law of a likelihood ratio",
     "ranking": "A comparison of likelihoods",
     "lr test": "A likelihood-ratio test",
+    "submodel tests": "A table of tests against smaller models",
+    "score test": "A score test",
     "vuong": "Vuong's test",
     "profile": "A profile likelihood",
     "correlation profile": "The profile of a correlation",
@@ -36,6 +38,8 @@ TOOLS = {
     "parametric bootstrap": "The parametric bootstrap",
     "goodness": "A test of fit",
     "bootstrap test": "A bootstrap test",
+    "moment test": "test_chisquare_prob()",
+    "influence": "get_influence()",
 }
 
 # With fewer rows than this for each absorbed effect, their number distorts the likelihood.
@@ -50,6 +54,7 @@ class Case(NamedTuple):
     data: FittedData | None
     estimator: str
     covariance: Covariance
+    is_constrained: bool = False
 
     @property
     def is_survey(self) -> bool:
@@ -60,8 +65,8 @@ class Case(NamedTuple):
         if isinstance(subject, FittedData):
             estimator = COX_REID if subject.problem.is_adjusted else MAXIMUM_LIKELIHOOD
             return cls("", subject.sample.design, subject, estimator, Covariance())
-        estimator = subject.estimate.estimator
-        return cls(subject.name, subject.design, subject.data, estimator, subject.covariance)
+        how = subject.estimate.estimator, subject.covariance, subject.constraint_count > 0
+        return cls(subject.name, subject.design, subject.data, *how)
 
 
 def _has_one_unit(case: Case) -> bool:
@@ -83,6 +88,8 @@ def _is_short_panel(case: Case) -> bool:
 FEATURES: dict[str, Callable[[Case], bool]] = {
     "moments": lambda case: case.estimator == MOMENTS,
     "bias correction": lambda case: case.estimator == COX_REID,
+    "constraints": lambda case: case.is_constrained,
+    "survey and constraints": lambda case: case.is_survey and case.is_constrained,
     "sampling weights": lambda case: case.design.has_sampling_weights,
     "random effects": lambda case: any(term.is_random for term in case.design.grouped_terms),
     "crossed effects": _has_one_unit,
@@ -108,6 +115,8 @@ class Rule(NamedTuple):
 
 
 REFUSES, WARNS = True, False
+_LR_TESTS = ("lr test", "submodel tests")
+_BOOTSTRAPS = ("bootstrap", "cluster bootstrap", "parametric bootstrap", "bootstrap test")
 RULES = (
     Rule(
         "moments",
@@ -119,10 +128,25 @@ RULES = (
     ),
     Rule(
         "bias correction",
-        ("criteria", "lr", "ranking", "lr test", "vuong", "profile"),
+        ("criteria", "lr", "ranking", *_LR_TESTS, "score test", "vuong", "profile", "moment test"),
         REFUSES,
         "{tool} needs the maximum of the likelihood, which bias_correction=True moves the shapes "
         "away from. Use this fit's wald_test() and conf_int(), or fit without the correction.",
+    ),
+    Rule(
+        "constraints",
+        ("lr", "submodel tests", "profile", *_BOOTSTRAPS, "goodness"),
+        REFUSES,
+        "{tool} is not available after fit_constrained, because refits would not keep the "
+        "constraints. Write them into the formula: I(x1 + x2) for equal coefficients, and offset= "
+        "for a known one.",
+    ),
+    Rule(
+        "survey and constraints",
+        ("lr test",),
+        REFUSES,
+        "{tool} is not available for a constrained fit to a survey. Use its score_test(), or the "
+        "wald_test() of the fit without constraints.",
     ),
     Rule(
         "sampling weights",
@@ -134,7 +158,7 @@ RULES = (
     ),
     Rule(
         "survey and grouped terms",
-        ("ranking", "lr test"),
+        ("ranking", *_LR_TESTS),
         REFUSES,
         "{tool} needs the design effect of every parameter of a survey fit, and those of group "
         "effects are not computed. Use wald_test() or wald_test_terms().",
@@ -149,7 +173,7 @@ RULES = (
     ),
     Rule(
         "sampling weights",
-        ("parametric bootstrap", "goodness", "bootstrap test"),
+        ("parametric bootstrap", "goodness", "bootstrap test", "moment test"),
         REFUSES,
         "{tool} is not valid under prob_weights, because counts drawn from the model would ignore "
         "how the rows were sampled. Use bootstrap(kind='rows') for errors. To check the fit, add "
@@ -161,6 +185,20 @@ RULES = (
         REFUSES,
         "{tool} compares independent rows, and under random effects a row has no likelihood of its "
         "own. Rank the fits by AIC with compare.",
+    ),
+    Rule(
+        "random effects",
+        ("influence", "moment test"),
+        REFUSES,
+        "{tool} needs each row's own score, and under random effects only a whole group has one. "
+        "Check the fit with gof() and resid_quantile(), and the groups with random_effects.",
+    ),
+    Rule(
+        "absorbed effects",
+        ("influence", "moment test"),
+        REFUSES,
+        "{tool} needs the scores of the absorbed effects, which are not kept. Put the factor in "
+        "the formula, or check the fit with gof() and resid_quantile().",
     ),
     Rule(
         "random effects",
@@ -206,7 +244,7 @@ RULES = (
     ),
     Rule(
         "biased shapes",
-        ("lr test", "vuong", "profile"),
+        (*_LR_TESTS, "score test", "vuong", "profile"),
         WARNS,
         "{tool} overstates the evidence here: with so few rows to an absorbed effect, the shapes "
         "are biased toward too little spread. Use the Wald tests and intervals of a fit with "
@@ -214,7 +252,7 @@ RULES = (
     ),
     Rule(
         "robust, without a survey",
-        ("lr test", "vuong"),
+        (*_LR_TESTS, "vuong"),
         WARNS,
         "{tool} ignores the robust covariance ({cov_type}), and holds only if the model is right "
         "and the rows are independent. wald_test does use it.",
@@ -235,14 +273,14 @@ RULES = (
     ),
     Rule(
         "survey design",
-        ("bootstrap", "cluster bootstrap", "parametric bootstrap", "bootstrap test", "vuong"),
+        (*_BOOTSTRAPS, "vuong", "moment test"),
         WARNS,
         "{tool} ignores the survey design: its strata, its fpc, and its psu, unless that is passed "
         "as groups. The fit's own Wald inference allows for all three.",
     ),
     Rule(
         "dependent rows",
-        ("bootstrap test",),
+        ("bootstrap test", "moment test"),
         WARNS,
         "The p-values assume independent rows, and ignore the {cov_type} covariance. If rows are "
         "dependent, they are too small.",

@@ -14,6 +14,7 @@ from statsmodels.stats.multitest import multipletests
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from dlreg._exceptions import warn
+from dlreg._inference.constraints import is_held
 from dlreg._inference.fit import Fit, check_alpha
 from dlreg._inference.prediction import delta
 from dlreg._inference.terms import own_constraints
@@ -64,8 +65,12 @@ def factored(fit: Fit, cov_p: Any = None) -> FactoredCovariance:
 
 
 def constraints(fit: Fit, given: Any) -> tuple[Array, Array]:
+    """Read constraints on a fit's coefficients."""
+    return read_constraints(fit.labels, given)
+
+
+def read_constraints(labels: list[str], given: Any) -> tuple[Array, Array]:
     """Read R and q of R params = q from text, a matrix, a pair of both, or a labelled table."""
-    labels = fit.labels
     if isinstance(given, tuple) and len(given) == 2 and not isinstance(given[0], str):
         given = _in_order(labels, given[0]), given[1]
     try:
@@ -135,6 +140,7 @@ def t_test(fit: Fit, given: Any, cov_p: Any = None, use_t: bool | None = None) -
     """Test each constraint by itself."""
     matrix, values = constraints(fit, given)
     effect, errors = matrix @ fit.estimate.params, factored(fit, cov_p).errors(matrix)
+    errors[is_held(fit.estimate, matrix)] = np.nan
     if len(matrix) == 1:
         errors = errors[None]  # the shape that statsmodels gives
     statistic = (effect - values) / errors
@@ -158,9 +164,10 @@ def wald_test(
     matrix, values = constraints(fit, given)
     covariance = factored(fit, cov_p)
     gaps: Array = matrix @ fit.estimate.params - values
+    is_unknown = covariance.touches_limit(matrix) | is_held(fit.estimate, matrix)
     if invcov is not None:
         value, df = float(gaps @ np.atleast_2d(invcov) @ gaps), len(matrix)
-    elif covariance.touches_limit(matrix).any() or np.isnan(covariance.meat).any():
+    elif is_unknown.any() or np.isnan(covariance.meat).any():
         value, df = np.nan, len(matrix)
     else:
         value, df = _quadratic_form(covariance, matrix, gaps, values)

@@ -45,6 +45,8 @@ class Estimate:
         How the coefficients were chosen.
     effects : GroupEffects or None
         The effects of any groups.
+    constraints : array or None
+        The independent rows [R | q] of any linear constraints R params = q.
     """
 
     params: Array
@@ -61,3 +63,4 @@ class Estimate:
     power_tail: bool = False
     estimator: str = MAXIMUM_LIKELIHOOD
     effects: GroupEffects | None = None
+    constraints: Array | None = None

@@ -22,8 +22,10 @@ from dlreg._design import (
 from dlreg._distribution import moments
 from dlreg._distribution.frozen import Distribution
 from dlreg._exceptions import BoundaryWarning, UnknownKeywordError, unknown_name, warn
+from dlreg._inference.constraints import Substitution, solved
 from dlreg._inference.covariance import kinds
 from dlreg._inference.fit import Covariance, DataRemovedError, Fit, FittedData
+from dlreg._inference.wald import read_constraints
 from dlreg._likelihood import evaluation
 from dlreg._likelihood.basis import is_constant
 from dlreg._likelihood.estimate import Estimate
@@ -67,6 +69,8 @@ _FIT_KEYWORDS = (
 # statsmodels' users pass these out of habit, and they change nothing here.
 _IDLE_FIT_KEYWORDS = ("full_output", "skip_hessian")
 _OWN_METHOD = "search"
+# The private option of `fit` by which `fit_constrained` replaces the search.
+_MAXIMIZER = "_maximizer"
 
 
 class DiscreteLifetimeModel(GenericLikelihoodModel):
@@ -427,6 +431,7 @@ class DiscreteLifetimeModel(GenericLikelihoodModel):
         ConvergenceWarning
             If the optimiser stopped before a maximum.
         """
+        maximize = options.pop(_MAXIMIZER, search)
         method = _OWN_METHOD if method is None else str(method).lower()
         if method != _OWN_METHOD and method not in optimizers.METHODS:
             raise ValueError(unknown_name("method", method, [_OWN_METHOD, *optimizers.METHODS]))
@@ -443,7 +448,7 @@ class DiscreteLifetimeModel(GenericLikelihoodModel):
             None if method == _OWN_METHOD else optimizers.first_leg(method, maxiter, options)
         )
         with row_threads(n_jobs):
-            estimate = search(problem, start, maxiter=maxiter, first_leg=first_leg)
+            estimate = maximize(problem, start, maxiter=maxiter, first_leg=first_leg)
             results = self._results_from(estimate, request, method)
         for caution in cautions(problem, estimate):
             warn(caution)
@@ -460,6 +465,31 @@ class DiscreteLifetimeModel(GenericLikelihoodModel):
             name = type(self).__name__
             print(f"{name} {outcome}: llf {estimate.llf:.6f}, {estimate.iterations} iterations")
         return results
+
+    def fit_constrained(
+        self, constraints: Any, start_params: Any = None, **fit_kwds: Any
+    ) -> DiscreteLifetimeResultsWrapper:
+        """Find the maximum of the likelihood under linear constraints on the coefficients.
+
+        Parameters
+        ----------
+        constraints : str, array_like or tuple
+            Text such as ``"x1 = x2, x3 = 1"``, a matrix R for R params = 0, or the pair (R, q).
+            Each constraint stays within one formula.
+        start_params : array_like, Series or dict, optional
+            As in `fit`, with a value for every coefficient.
+        **fit_kwds
+            The other arguments of `fit`.
+
+        Returns
+        -------
+        DiscreteLifetimeResults
+            Criteria count the free coefficients. One that is held has a standard error of zero.
+            Test the constraints with its ``score_test()``, or with `dlreg.lr_test`.
+        """
+        matrix, values = read_constraints(self.exog_names, constraints)
+        substitution = Substitution.of(solved(self._data.problem, matrix, values))
+        return self.fit(start_params, **fit_kwds, **{_MAXIMIZER: substitution.search})
 
     def _results_from(
         self, estimate: Estimate, request: Any, method: str = _OWN_METHOD

@@ -6,20 +6,21 @@ from typing import TYPE_CHECKING, Any
 
 from dlreg import plots
 from dlreg._inference.checks.diagnostics import DiagnosticTest, dispersion_test, zeros_test
+from dlreg._models.diagnostic_counts import CountMembers
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Diagnostic:
+class Diagnostic(CountMembers):
     """Checks of a fit.
 
     The p-values come from a parametric bootstrap that refits every sample, so they allow for the
     estimated parameters. Both tests refuse censored rows. The plots do not.
     """
 
-    def __init__(self, results: Any) -> None:
-        self._results = results
+    def __init__(self, results: Any, y_max: int | None = None) -> None:
+        self._results, self.y_max = results, y_max
 
     def __repr__(self) -> str:
         return f"<Diagnostic of {self._results._fit.name}: test_dispersion(), test_zeros(), plot()>"

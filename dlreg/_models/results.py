@@ -26,6 +26,7 @@ from dlreg._models.results_refits import RefitMembers
 from dlreg._models.results_storage import StorageMembers
 from dlreg._models.results_wald import WaldMembers
 from dlreg._models.summary_formats import Summary, Summary2
+from dlreg._models.summary_ratios import ratio_table
 from dlreg._models.wrapper import ResultsWrapper
 from dlreg._numerics.jets import Array
 from dlreg._optimize import search
@@ -65,7 +66,7 @@ class DiscreteLifetimeResults(
         self.model, self._fit = model, fit
         self._cache: dict[str, Any] = {}
         self.endog, self.exog = model.endog, model.exog
-        self.nobs, self.df_model = model.nobs, model.df_model
+        self.nobs, self.df_model = model.nobs, max(model.df_model - fit.constraint_count, 0.0)
         self.df_resid = float(model.nobs - fit.parameter_count)
         self.k_constant, self.scale = model.k_constant, 1.0
         self.params = estimate.params.copy()
@@ -145,7 +146,12 @@ class DiscreteLifetimeResults(
         """The log-likelihood with ``~ 1`` in every formula. Groups and other options are kept."""
         if self._fit.estimate.estimator == MOMENTS:
             return np.nan
-        if self._nests_null and self.df_model == 0 and self.converged:
+        if (
+            self._nests_null
+            and self.model.df_model == 0
+            and self.converged
+            and not self._fit.constraint_count
+        ):
             return self.llf
         null = search(self._fit.problem.without_covariates())
         if not null.converged:
@@ -261,6 +267,8 @@ class DiscreteLifetimeResults(
         xname: list[str] | None = None,
         title: str | None = None,
         alpha: float = 0.05,
+        *,
+        eform: bool | str = False,
     ) -> Summary:
         """Summarise the fit, its coefficients and its natural parameters.
 
@@ -274,13 +282,19 @@ class DiscreteLifetimeResults(
             A title for the first table.
         alpha : float, default 0.05
             One minus the confidence level.
+        eform : bool or str, default False
+            Add the table of `ratios`. A kind, such as ``"hazard"``, gives the ratios of that kind.
 
         Returns
         -------
         Summary
             It prints as text, and has ``as_latex``, ``as_html`` and ``as_csv``.
         """
-        return summary.summary(self, yname, xname, title, alpha)
+        built = summary.summary(self, yname, xname, title, alpha)
+        if eform:
+            names = None if xname is None else list(map(str, xname))
+            built.tables.insert(2, ratio_table(self._fit, eform, names, alpha))
+        return built
 
     def summary2(
         self,

@@ -10,6 +10,7 @@ from dlreg._inference.checks import goodness, residuals
 from dlreg._inference.fit import Fit
 from dlreg._inference.resampling.replicates import as_generator
 from dlreg._models.diagnostic import Diagnostic
+from dlreg._models.influence import Influence
 
 
 class CheckMembers:
@@ -88,13 +89,29 @@ class CheckMembers:
             self._fit, cell_starts, nrep, rng=rng, n_jobs=n_jobs, progress=progress
         )
 
-    def get_diagnostic(self) -> Diagnostic:
+    def get_influence(self) -> Influence:
+        """Give each row's leverage, Cook's distance and effect on the coefficients.
+
+        Returns
+        -------
+        Influence
+            It has statsmodels' members, such as ``summary_frame()`` and ``plot_influence()``.
+        """
+        return Influence(self)
+
+    def get_diagnostic(self, y_max: int | None = None) -> Diagnostic:
         """Give the tests of dispersion and of zeros, and the standard plots.
+
+        Parameters
+        ----------
+        y_max : int, optional
+            The largest count in ``plot_probs()``. The default is the largest observed.
 
         Returns
         -------
         Diagnostic
-            It has ``test_dispersion()``, ``test_zeros()`` and ``plot()``.
+            It has ``test_dispersion()``, ``test_zeros()`` and ``plot()``, and statsmodels'
+            ``test_chisquare_prob()`` and ``plot_probs()``.
         """
         self._fit.sample  # noqa: B018  (raises once the data is removed)
-        return Diagnostic(self)
+        return Diagnostic(self, y_max)

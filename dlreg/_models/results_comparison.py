@@ -1,4 +1,4 @@
-"""Members of the results class. Likelihood-ratio tests against smaller models."""
+"""Members of the results class. Tests against other models, and information criteria."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dlreg._inference.comparison import lr, restrictions
+from dlreg._inference.comparison import criteria, lr, restrictions, score
 from dlreg._inference.fit import Fit
 from dlreg._inference.resampling import replicates
 
@@ -24,9 +24,75 @@ def fit_of(result: Any) -> Fit:
 
 
 class ComparisonMembers:
-    """Likelihood-ratio tests against smaller models."""
+    """Tests against other models, and information criteria."""
 
     _fit: Fit
+    model: Any
+    df_modelwc: Any
+
+    def info_criteria(self, crit: str, dk_params: float = 0) -> Any:
+        """Give an information criterion by name.
+
+        Parameters
+        ----------
+        crit : {"aic", "aicc", "bic", "hqic", "tic", "gbic"}
+            Takeuchi's criterion and the generalised BIC of Lv and Liu (2014) allow for a wrong
+            model. They use the fit's covariance if that is robust, and otherwise HC0.
+        dk_params : float, default 0
+            Added to the number of parameters, as for one that you chose by trying several values.
+
+        Returns
+        -------
+        float or tuple
+            As in statsmodels, ``"gbic"`` gives the pair of GBIC and GBICp.
+        """
+        return criteria.info_criteria(self._fit, crit, self.df_modelwc, dk_params)
+
+    def score_test(
+        self,
+        exog_extra: Any = None,
+        params_constrained: Any = None,
+        hypothesis: str = "joint",
+        cov_type: str | None = None,
+        cov_kwds: Any = None,
+        k_constraints: int | None = None,
+        observed: bool = True,
+        *,
+        return_object: bool | None = None,
+    ) -> score.ScoreTestResult:
+        """Test for omitted columns, or test this fit's constraints, without another fit.
+
+        This is Rao's score test, or the Lagrange multiplier test.
+
+        Parameters
+        ----------
+        exog_extra : array_like, DataFrame, list of str, dict or tuple, optional
+            Columns to add to the main formula, or their names. For other formulas, give a dict by
+            parameter, or a tuple in the parameters' order. The results of ``fit_constrained``
+            need none.
+        params_constrained : array_like, optional
+            The maximum under the null, if that is not this fit.
+        hypothesis : {"joint", "separate"}, default "joint"
+            ``"separate"`` divides each score by its own standard deviation, as statsmodels does.
+            That ignores that the other coefficients are estimated, so its p-values are too large.
+        cov_type, cov_kwds : optional
+            As in ``fit``. The default is the fit's `cov_type`, but give its `cov_kwds` again.
+        k_constraints : int, optional
+            The degrees of freedom, if only `params_constrained` is given.
+        observed : bool, default True
+            If False, use the expected information.
+        return_object : bool, optional
+            statsmodels takes it. It has no effect.
+
+        Returns
+        -------
+        ScoreTestResult
+            It has ``statistic``, ``pvalue`` and ``df``.
+        """
+        params = params_constrained
+        params = None if params is None else self.model._coefficients(params, "params_constrained")
+        options = hypothesis, cov_type, cov_kwds, k_constraints, observed
+        return score.score_test(self._fit, exog_extra, params, *options)
 
     def compare_lr_test(self, restricted: Any, **options: Any) -> tuple[float, float, int]:
         """Test a restricted model against this one.

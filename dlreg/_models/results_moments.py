@@ -2,11 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
-from dlreg._inference import validity
 from dlreg._inference.fit import Covariance
 from dlreg._likelihood.estimate import MOMENTS, Estimate
 from dlreg._models.results import DiscreteLifetimeResults
@@ -49,9 +46,3 @@ def moment_covariance(estimate: Estimate) -> Covariance:
 
 class MomentResults(DiscreteLifetimeResults):
     """The results of `fit_moments`. What presumes a maximum is NaN, or raises ValueError."""
-
-    def _refuse(self, *args: Any, **kwargs: Any) -> Any:
-        """Raise ValueError, because this needs the maximum of the likelihood."""
-        validity.require("scores", self._fit)
-
-    _covariance_with = _refuse

@@ -6,10 +6,12 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 import numpy as np
+import pandas as pd
 from scipy import stats
 from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTestResults
 
-from dlreg._inference import validity, wald
+from dlreg._inference import ratios, validity, wald
+from dlreg._inference.constraints import is_held
 from dlreg._inference.covariance import sandwich
 from dlreg._inference.fit import Fit
 from dlreg._numerics.jets import Array
@@ -25,7 +27,9 @@ class WaldMembers:
     @np.errstate(all="ignore")
     def tvalues(self) -> Array:
         """Each coefficient over its standard error."""
-        return self._fit.estimate.params / np.sqrt(self._fit.cov_params.diagonal())
+        estimate = self._fit.estimate
+        values = estimate.params / np.sqrt(self._fit.cov_params.diagonal())
+        return np.where(is_held(estimate, np.eye(len(values))), np.nan, values)
 
     @property
     def pvalues(self) -> Array:
@@ -33,6 +37,33 @@ class WaldMembers:
         if self._fit.covariance.use_t:
             return 2 * stats.t.sf(np.abs(self.tvalues), self._fit.df_inference)
         return 2 * stats.norm.sf(np.abs(self.tvalues))
+
+    def ratios(self, kind: str | None = None, alpha: float = 0.05) -> pd.DataFrame:
+        """Give the coefficients as time, hazard, rate or odds ratios, with Wald intervals.
+
+        Parameters
+        ----------
+        kind : {"time", "hazard", "rate", "odds"}, optional
+            By default each ratio is exp(coefficient), for every formula whose link gives that a
+            meaning. A kind gives the ratios of the main formula's covariates: of every quantile of
+            the lifetime, of its hazard, of the mean count, or of the odds of survival. A hazard
+            ratio has Cox's sign, so above 1 it means earlier failure.
+        alpha : float, default 0.05
+            One minus the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            ``ratio``, ``ci_lower``, ``ci_upper`` and ``kind`` by coefficient. The kind of an
+            intercept is ``"baseline"``. With random effects, ratios hold within a group.
+
+        Raises
+        ------
+        ValueError
+            If the family and link have no constant ratio of that kind.
+        """
+        z = self._fit.critical_value(alpha)
+        return ratios.log_ratios(self._fit, kind).table(z)
 
     def cov_params(
         self,

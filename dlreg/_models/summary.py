@@ -12,7 +12,7 @@ from statsmodels.iolib import summary2 as second_kind
 from statsmodels.iolib.table import SimpleTable
 from statsmodels.iolib.tableformatting import fmt_params
 
-from dlreg._inference import groups, validity
+from dlreg._inference import constraints, groups, validity
 from dlreg._inference.fit import Fit, check_alpha
 from dlreg._inference.prediction import natural
 from dlreg._likelihood.absorbed import is_rank_exact
@@ -184,6 +184,8 @@ def _describe_groups(fit: Fit) -> list[str]:
 
 def _remarks(fit: Fit) -> list[str]:
     notes = [*_describe_groups(fit), *fit.design.dropped.sentences()]
+    if fit.estimate.constraints is not None:
+        notes.append(f"Constraints: {constraints.as_text(fit.estimate.constraints, fit.labels)}.")
     if fit.data is not None:
         notes += cautions(fit.problem, fit.estimate)
     if fit.estimate.boundary is not None:

@@ -31,6 +31,8 @@ FITS = {
     "absorbed": ("x", {"absorb": ["g", "t"]}, {}),
     "absorbed survey": ("x", {"absorb": "g", "prob_weights": "w"}, SURVEY),
     "corrected": ("x", {"absorb": "g"}, {"bias_correction": True}),
+    "constrained": ("x + t", {}, {"constraints": "x = 9 * t"}),
+    "constrained survey": ("x + t", {"prob_weights": "w"}, {"constraints": "x = 9 * t"}),
 }
 
 
@@ -38,24 +40,35 @@ FITS = {
 def fitted(name, family=dlreg.DW):
     terms, options, how = FITS[name]
     model = family.from_formula(f"y ~ {terms}", DATA, **options)
-    return model.fit_moments() if how is None else model.fit(**how)
+    return model.fit_moments() if how is None else fit_model(model, **how)
+
+
+def fit_model(model, **how):
+    return model.fit_constrained(**how) if "constraints" in how else model.fit(**how)
 
 
 def covariance(kind, **options):
     def bse(name):
         how = {**FITS[name][2], "cov_type": kind, "cov_kwds": options}
-        return fitted(name).model.fit(fitted(name).params, **how).bse
+        return fit_model(fitted(name).model, start_params=fitted(name).params, **how).bse
 
     return bse
 
 
 def families(name):
     terms, options, how = FITS[name]
+    how = {key: value for key, value in how.items() if key != "constraints"}
     return dlreg.fit_families(f"y ~ {terms}", DATA, ["DW", "Geometric"], **options, **how).aic
 
 
 def smaller(name):
     return fitted(name, dlreg.Geometric)
+
+
+def score_test(name):
+    how = FITS[name][2] or {}
+    extra = None if "constraints" in how else DATA.x**2
+    return fitted(name).score_test(extra, cov_kwds=how.get("cov_kwds")).pvalue
 
 
 def lr_bootstrap(name):
@@ -85,8 +98,16 @@ CALLS = {
     "anova": (lambda n: dlreg.anova(fitted(n), smaller(n)).pvalue[1:], ["ranking", "lr test"]),
     "lr_test": (lambda n: dlreg.lr_test(fitted(n), smaller(n)).pvalue, ["lr test"]),
     "lr bootstrap": (lr_bootstrap, ["lr test", "bootstrap test"]),
-    "drop1": (lambda n: fitted(n).drop1().pvalue, ["lr test"]),
-    "submodels": (lambda n: fitted(n).test_submodels().pvalue, ["lr test"]),
+    "drop1": (lambda n: fitted(n).drop1().pvalue, ["submodel tests"]),
+    "submodels": (lambda n: fitted(n).test_submodels().pvalue, ["submodel tests"]),
+    "score": (score_test, ["score test"]),
+    "tic": (lambda n: fitted(n).info_criteria("tic"), ["criteria", "sandwich"]),
+    "ratios": (lambda n: fitted(n).ratios().iloc[:, :3], []),
+    "influence": (lambda n: fitted(n).get_influence().cooks_distance, ["influence"]),
+    "moment test": (
+        lambda n: fitted(n).get_diagnostic().test_chisquare_prob([0, 2, 5, 9]).pvalue,
+        ["moment test"],
+    ),
     "vuong": (lambda n: dlreg.vuong_test(fitted(n), fitted(n, dlreg.Poisson)).pvalue, ["vuong"]),
     "profile": (lambda n: fitted(n).conf_int_profile(0), ["profile"]),
     "bootstrap": (lambda n: fitted(n).bootstrap(2, rng=0).bse[:2], ["bootstrap"]),

@@ -17,6 +17,7 @@ from dlreg._inference import validity
 from dlreg._inference.comparison import design_effects
 from dlreg._inference.comparison.nested import Nesting, nesting_of
 from dlreg._inference.comparison.same_rows import Outcomes, matching_rows
+from dlreg._inference.constraints import as_free, as_text
 from dlreg._inference.fit import Fit
 from dlreg._inference.resampling import draws as resampling
 from dlreg._inference.resampling import replicates
@@ -101,11 +102,11 @@ class Candidate(NamedTuple):
 
     @classmethod
     def of(cls, fit: Fit, rows: Array, name: str) -> Candidate:
-        problem = fit.problem
+        problem, estimate = as_free(fit.problem, fit.estimate)
         is_whole = len(rows) == np.count_nonzero(fit.sample.counted)
         if not np.array_equal(rows, np.arange(len(problem.observations))):
             problem = problem.take(rows)
-        return cls(name, problem, fit.estimate, full_count(fit), is_whole)
+        return cls(name, problem, estimate, full_count(fit), is_whole)
 
     def refitted(self, name: str, problem: Problem, estimate: Estimate) -> Candidate:
         """Give the side of another model of the same rows and absorbed levels."""
@@ -154,6 +155,8 @@ def describe(fit: Fit) -> str:
     if not formulas:
         parts += [term.key for term in fit.design.grouped_terms if term.is_random]
     parts += [f"{name} = {value:g}" for name, value in structure.fixed.items()]
+    if fit.estimate.constraints is not None:
+        parts.append(as_text(fit.estimate.constraints, fit.labels))
     return f"{fit.name}({', '.join(parts)})"
 
 

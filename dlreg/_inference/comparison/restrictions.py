@@ -92,7 +92,7 @@ def drop1(fit: Fit, n_jobs: int | None, progress: bool | None) -> pd.DataFrame:
 
 
 def _candidate(fit: Fit) -> lr.Candidate:
-    validity.check("lr test", fit)
+    validity.check("submodel tests", fit)
     return lr.Candidate.of(fit, Outcomes.of_fit(fit).positions, lr.describe(fit))
 
 

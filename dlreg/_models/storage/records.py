@@ -101,6 +101,7 @@ ESTIMATE = Record(
         "power_tail": "power_tail",
         "estimator": "estimator",
         "effects": "effects",
+        "constraints": "constraints",
     },
     {"effects": EFFECTS},
 )
