@@ -102,11 +102,12 @@ def _meanings(fit: Fit) -> dict[int, str]:
     """Say what exp(coefficient) is, for each coefficient under a link that gives it a meaning."""
     found: dict[int, str] = {}
     for name, link in fit.structure.links.items():
-        if isinstance(link, ForeignLink) or link.name not in _OF_LINKS:
-            continue
-        of_link = _OF_LINKS[link.name].format(name)
         is_main = name == fit.structure.main
-        own = (_main_meaning(fit, link) or of_link) + _condition(fit) if is_main else of_link
+        meaning = _main_meaning(fit, link) if is_main else None
+        if meaning is None and (isinstance(link, ForeignLink) or link.name not in _OF_LINKS):
+            continue
+        of_link = _OF_LINKS.get(link.name, "ratio of exp({})").format(name)
+        own = (meaning or of_link) + _condition(fit) * is_main
         shared = _shared_with_shapes(fit) if is_main else {}
         for j, is_baseline in _coefficients(fit, name).items():
             found[j] = BASELINE if is_baseline else of_link if j in shared else own
@@ -150,7 +151,8 @@ def _main_terms(fit: Fit, kind: str) -> dict[int, str]:
 
 def _coefficients(fit: Fit, parameter: str) -> dict[int, bool]:
     """Tell for each coefficient whether it is a level, as an intercept is, or a difference."""
-    design, start, found = fit.design, fit.slices[parameter].start, {}
+    design, start = fit.design, fit.slices[parameter].start
+    found: dict[int, bool] = {}
     factors = design.term_factors(parameter)
     for term, span in design.terms(parameter).items():
         is_baseline = not factors[term] or design.has_every_level(parameter, term)
@@ -164,7 +166,8 @@ def _shapes(structure: Structure) -> list[str]:
 
 def _shared_with_shapes(fit: Fit) -> dict[int, str]:
     """Find the main coefficients whose variables also drive a shape, and name that shape."""
-    design, main, found = fit.design, fit.structure.main, {}
+    design, main = fit.design, fit.structure.main
+    found: dict[int, str] = {}
     for shape in _shapes(fit.structure):
         theirs = set().union(*design.term_variables(shape).values())
         for term, names in design.term_variables(main).items():

@@ -489,7 +489,8 @@ class DiscreteLifetimeModel(GenericLikelihoodModel):
         """
         matrix, values = read_constraints(self.exog_names, constraints)
         substitution = Substitution.of(solved(self._data.problem, matrix, values))
-        return self.fit(start_params, **fit_kwds, **{_MAXIMIZER: substitution.search})
+        fit_kwds[_MAXIMIZER] = substitution.search
+        return self.fit(start_params, **fit_kwds)
 
     def _results_from(
         self, estimate: Estimate, request: Any, method: str = _OWN_METHOD

@@ -48,6 +48,8 @@ def measured(result, kind):
         ("DW", "loglog", "time", "inverse hazard ratio"),
         ("DR", None, "hazard", "time ratio"),
         ("DG", None, "time", "time ratio"),
+        ("DLogNormal", None, "time", "time ratio"),
+        ("DLogLogistic", None, "odds", "time ratio"),
         ("DOWR", None, "time", "ratio of 1 / beta"),
         ("DMW2", None, "hazard", "inverse hazard ratio"),
         ("Geometric", "logit", "rate", "odds ratio"),

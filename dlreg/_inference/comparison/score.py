@@ -130,8 +130,8 @@ def _robust_variance(fit: Fit, request: kinds.Request, scores: Array, total: Arr
         return variance
     # As in statsmodels, it is n times the sample covariance of the n independent scores.
     units, weights = parts[0].cells, parts[0].weights
-    count = np.count_nonzero(np.bincount(units, weights))
-    count = count if count < np.count_nonzero(weights) else weights @ weights
+    groups = np.count_nonzero(np.bincount(units, weights))
+    count = float(groups if groups < np.count_nonzero(weights) else weights @ weights)
     return (count * variance - np.outer(total, total)) / (count - 1)
 
 
