@@ -41,8 +41,7 @@ def test_a_replicates_results_are_the_fit_of_its_own_rows(formula, model, option
 
 def test_the_mean_of_a_replicates_fitted_values_is_that_of_its_counts():
     def gap(replicate):
-        mean = np.average(replicate.model.endog, weights=replicate.model.freq_weights)
-        return replicate.get_prediction(average=True).predicted[0] - mean
+        return replicate.fittedvalues.mean() - replicate.model.endog.mean()
 
     found = fitted("Poisson").bootstrap(3, rng=0, statistic=gap).statistics
     assert_allclose(found, np.zeros(3), atol=1e-7)
@@ -50,7 +49,7 @@ def test_the_mean_of_a_replicates_fitted_values_is_that_of_its_counts():
 
 def test_a_statistic_must_give_as_many_numbers_each_time():
     with pytest.raises(ValueError, match="Pass exog"):
-        fitted("Poisson").bootstrap(2, rng=0, statistic=lambda r: r.predict())
+        fitted("Poisson").bootstrap(2, rng=0, statistic=lambda r: r.predict().unique())
     with pytest.raises(ValueError, match="must return a number"):
         fitted("Poisson").bootstrap(2, statistic=lambda r: r.summary())
     with pytest.raises(ValueError, match="must be a function"):

@@ -41,7 +41,10 @@ def samples(
     if source.clusters is None:
         times = _unmerged(np.round(times), source.problem, problem.take(used), generator)
     for weights in np.where(np.isclose(times, np.round(times)), np.round(times), times):
-        yield replace(sample.take(used[weights > 0]), weights=weights[weights > 0])
+        if sample.weights is None:
+            yield sample.take(np.repeat(used, weights.astype(np.int64)))
+        else:
+            yield replace(sample.take(used[weights > 0]), weights=weights[weights > 0])
 
 
 def _simulated(sample: Sample, drawn: dict[str, Array]) -> Iterator[Sample]:
@@ -65,9 +68,8 @@ def _unmerged(
     for problem in (merged, whole):
         rows = problem.observations
         vectors = [x for name, x in rows.arrays().items() if name != "weights"]
-        tables.append(
-            np.column_stack([*problem.matrices.values(), *vectors, *rows.offsets.values()])
-        )
+        vectors += rows.offsets.values()
+        tables.append(np.column_stack([*problem.matrices.values(), *vectors]))
     kinds = np.unique(np.vstack(tables), axis=0, return_inverse=True)[1].ravel()
     totals = pd.DataFrame(times.T).groupby(kinds[: times.shape[1]]).sum().to_numpy(np.int64)
     own, frequencies = kinds[times.shape[1] :], whole.observations.frequencies
