@@ -5,11 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from dlreg._design import Rows
+from dlreg._distribution import moments
 from dlreg._exceptions import warn
 from dlreg._inference.fit import Fit, row_weights
 from dlreg._inference.prediction import group_effects
 from dlreg._inference.prediction.points import some_rows
-from dlreg._inference.prediction.quantities import Target, target_values
+from dlreg._inference.prediction.quantities import Target, restricted_mean
 
 # The share of the mean that may lie beyond the data without a warning.
 _TOLERATED_SHARE = 0.2
@@ -32,10 +33,8 @@ def warn_of_tail(fit: Fit, target: Target, rows: Rows) -> None:
     examined = some_rows(sample.fitted_rows(), np.searchsorted(np.cumsum(weights), marks))
     if any(term.key not in rows.matrices for term in fit.design.grouped_terms):
         examined = group_effects.with_random(fit.design, examined, "zero")
-    within, whole = (
-        target_values(fit, examined, Target(which, np.array([longest])))[0]
-        for which in ("restricted-mean", "mean")
-    )
+    law = fit.law(examined, base=target.which == "mean-main")
+    within, whole = restricted_mean(law, np.float64(longest)), moments.mean(law)
     # A separated row's life is only where the search stopped.
     counted = ~fit.is_separated(examined)
     share = 1 - within[counted].sum() / whole[counted].sum()

@@ -15,7 +15,7 @@ from dlreg._inference.fit import DataRemovedError, Fit, check_alpha
 from dlreg._inference.prediction import delta, refitted_bounds
 from dlreg._inference.prediction.arguments import MAX_CELLS, require_smooth
 from dlreg._inference.prediction.estimands import Average, ByRow, Estimand, Strip
-from dlreg._inference.prediction.points import own_copy, placed, report_infinite_average
+from dlreg._inference.prediction.points import own_copy, placed, report_infinite
 from dlreg._inference.prediction.quantities import AT_PROBABILITIES, Target
 from dlreg._numerics.jets import Array
 
@@ -55,7 +55,9 @@ class Estimates:
             se = np.where(strip.unknown | ~np.isfinite(strip.value), np.nan, se)
             values.append(strip.value)
             errors.append(se)
-            self._ends.append(partial(strip.ends, se))
+            # A quantile past a cure's plateau is infinite, but has a lower bound.
+            is_void = strip.unknown | (np.isnan(se) & (strip.value != np.inf))
+            self._ends.append((partial(strip.ends, se), is_void))
         self.values = np.concatenate(values) if values else estimand.values(fit)
         self.se = np.concatenate(errors) if errors else self.values
 
@@ -85,8 +87,8 @@ class Estimates:
             return np.empty((2, *self.values.shape))
         if method == "delta":
             z = self.fit.critical_value(2 * share)
-            ends = np.concatenate([ends(z) for ends in self._ends], axis=1)
-            return opened(np.where(np.isnan(self.se), np.nan, ends), side)
+            parts = [np.where(is_void, np.nan, ends(z)) for ends, is_void in self._ends]
+            return opened(np.concatenate(parts, axis=1), side)
         if self.fit.data is None:
             raise DataRemovedError(
                 f"method={method!r} refits the model, so it needs the data, which remove_data() "
@@ -209,7 +211,7 @@ def get_prediction(fit: Fit, rows: Rows, target: Target, shares: Array | None) -
     else:
         require_smooth(fit, rows, target, "An average")
         found = Prediction(fit, Average(target, rows, shares), target, None)
-    report_infinite_average(fit, rows, target, found.predicted)
+    report_infinite(fit, rows, target, found.predicted)
     return found
 
 

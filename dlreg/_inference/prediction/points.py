@@ -23,7 +23,7 @@ from dlreg._exceptions import UnknownKeywordError, unknown_name, warn
 from dlreg._inference.fit import Fit, row_weights
 from dlreg._inference.prediction import group_effects
 from dlreg._inference.prediction.mixture import NormalMixture
-from dlreg._inference.prediction.quantities import Target, target_values
+from dlreg._inference.prediction.quantities import AT_PROBABILITIES, Target, target_values
 from dlreg._numerics.jets import Array
 from dlreg.families._parameters import Integer
 from dlreg.families._wrappers import Truncated
@@ -253,16 +253,25 @@ def placed(values: Array, rows: Rows) -> Array:
 def predict(fit: Fit, rows: Rows, target: Target) -> pd.Series | pd.DataFrame:
     """Label a target's values with the rows' index."""
     values = placed(target_values(fit, rows, target), rows)
-    report_infinite_average(fit, rows, target, values)
+    report_infinite(fit, rows, target, values)
     if target.columns is None:
         return pd.Series(values[0], rows.index)
     return pd.DataFrame(values.T, rows.index, target.columns, copy=False)
 
 
-def report_infinite_average(fit: Fit, rows: Rows, target: Target, values: Array) -> None:
-    """Say why a moment is infinite, if that is due to the average over groups alone."""
-    is_moment = target.which in ("mean", "mean-main", "var")
-    if is_moment and fit.design.grouped_terms and np.isinf(values).any():
+def report_infinite(fit: Fit, rows: Rows, target: Target, values: Array) -> None:
+    """Say why a value is infinite, if that is due to a cure or to the average over groups."""
+    if not np.isinf(values).any():
+        return
+    is_quantile = target.which in AT_PROBABILITIES and (target.points < 1).all()
+    may_be_cured = fit.structure.cure and (is_quantile or target.which in ("mean", "var"))
+    if may_be_cured and np.any(fit.law(rows).log_never() > -np.inf):
+        what = "a quantile past the share that does" if is_quantile else f"which={target.which!r}"
+        warn(
+            f"Under a cure fraction not all units fail, so {what} is infinite. Use "
+            "which='restricted-mean' or 'prob-cure', or 'mean-main' for the units that do fail."
+        )
+    elif target.which in ("mean", "mean-main", "var") and fit.design.grouped_terms:
         law = fit.law(rows, base=target.which == "mean-main")
         order = 2 if target.which == "var" else 1
         if isinstance(law, NormalMixture) and np.all(law.given({}).tail_index() > order):

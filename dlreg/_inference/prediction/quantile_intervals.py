@@ -1,8 +1,8 @@
 """Standard errors and intervals of quantiles.
 
 The delta method acts on the lifetime's quantile. A family without a lifetime has none, and under
-a zero part it leaps as the share of zeros passes q. There the interval ends where the confidence
-band of the cdf crosses q.
+a zero part it leaps as the share of zeros passes q, as it does at the plateau of a cure. There the
+interval ends where the confidence band of the cdf crosses q.
 """
 
 from __future__ import annotations
@@ -32,17 +32,18 @@ def linearised(
     fit: Fit, rows: Rows, law: Law, q: Array, value: Array, *, whole: bool
 ) -> tuple[Number, Callable[[Array, float], Array]]:
     """Give a jet with the errors of quantiles, by q and row, and what gives their intervals."""
-    at_end = (q == 0) | (q == 1)
+    at_end, has_cure = (q == 0) | (q == 1), value_of(law.log_never()) > -np.inf
     if law.has_lifetime:
         time = latent_quantile(law, q) + np.zeros_like(value)
         has_zero_part = fit.structure.zero is not None and ~fit.adds_no_zeros(rows)
-        by_band = (value_of(time) == 0) | has_zero_part
+        by_band = (value_of(time) == 0) | has_zero_part | has_cure
     else:
         # The count's cdf, joined by straight lines, stands in for a lifetime's.
         time = value + (q - np.exp(law.log_cdf(value))) * np.exp(-log_mass(law, value))
         by_band = np.ones_like(value, dtype=bool)
     time = where(at_end | (value_of(time) == 0), value_of(time), time)
-    by_band = by_band & ~at_end & np.isfinite(value)
+    has_errors = fit.estimate.cov_factor.size > 0 and not np.isnan(fit.estimate.cov_factor).any()
+    by_band = by_band & ~at_end & (np.isfinite(value) | has_cure) & has_errors
     return time, _Intervals(fit, rows, q, value, value_of(time), by_band, whole)
 
 
@@ -64,7 +65,7 @@ class _Intervals:
         if self.whole:
             ends = np.clip(np.ceil(ends) - 1, least, greatest)
         ends = np.where(se == 0, value, ends)
-        if (self.by_band & ~np.isnan(se)).any():
+        if self.by_band.any():
             ends = np.where(self.by_band, self._from_band(law, z), ends)
         return delta.around(value, ends)
 
@@ -76,7 +77,10 @@ class _Intervals:
         count = np.where(self.by_band, np.minimum(np.floor(self.value), greatest), least)
         low = np.where(self.by_band, least, count) - 1
         high = np.where(self.by_band, greatest, count)
-        lower = first_count(partial(self._band_reaches, law, z), low, count, upward=False)
+        reaches, is_past = partial(self._band_reaches, law, z), count == np.inf
+        lower = first_count(reaches, low, count, upward=False)
+        if is_past.any():
+            lower = first_count(reaches, np.where(is_past, low, lower - 1), lower, upward=True)
         upper = first_count(partial(self._band_reaches, law, -z), count - 1, high, upward=True)
         if not self.whole:
             lower, upper = self._crossing(law, z, lower), self._crossing(law, -z, upper)

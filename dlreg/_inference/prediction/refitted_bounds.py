@@ -106,15 +106,27 @@ def profile(
     smooth, back = estimand.continuous(fit)
     z = float(-special.ndtri(share))
     region = likelihood_region(fit.problem, fit.estimate.llf, z * z / 2)
-    ends, unsure = np.full((2, *se.shape), np.nan), 0
+    ends, unsure, stuck = np.full((2, *se.shape), np.nan), 0, 0
     with warnings.catch_warnings():
         # Trial points far outside the region may have sums that are hard to take.
         warnings.simplefilter("ignore", RuntimeWarning)
         for line, column in np.ndindex(*se.shape):
             search = _BoundSearch(fit, smooth.cell(line, column), region, z)
+            if search.is_stuck():
+                stuck += 1
+                continue
             for end in np.flatnonzero(wanted):
                 ends[end, line, column], is_sure = search.bound(2 * int(end) - 1)
                 unsure += not is_sure
+    if stuck:
+        message = (
+            "A profile cannot start from an estimate at an end of its range, as is an infinite "
+            "mean, or a quantile among the extra zeros or the cured. Use method='delta' or "
+            "'bootstrap', or profile which='cdf' or 'restricted-mean'."
+        )
+        if stuck == se.size:
+            raise ValueError(message)
+        warn(f"The bounds of {stuck} of the lines are NaN. {message}")
     if unsure:
         warn(
             f"The search for {unsure} of the profile bounds did not converge, so they may be too "
@@ -199,7 +211,7 @@ class _BoundSearch:
         """Give the least value for side -1 or the greatest for 1, and whether it is sure."""
         centre = self.centre
         if not 0 < self.error < np.inf:
-            return self._at_end_of_range(), True
+            return centre.value, True
         try:
             found = [self._extreme(start, side) for start in self._starts(side)]
         except _OpenBoundError:
@@ -213,18 +225,13 @@ class _BoundSearch:
                 return point.value, True
         return best.value, False
 
-    def _at_end_of_range(self) -> float:
-        """Give the bound of an estimand without a gradient: itself, if the model makes it known."""
+    def is_stuck(self) -> bool:
+        """Tell whether the estimand has no gradient, though the model does not make it known."""
+        if 0 < self.error < np.inf or np.isnan(self.centre.value):
+            return False
         steps = self.z * np.vstack([np.eye(self.factor.shape[1]), -np.eye(self.factor.shape[1])])
         value, others = self.centre.value, [self.at(step).value for step in steps]
-        is_constant = np.isfinite(value) and all(x == value or np.isnan(x) for x in others)
-        if not (is_constant or np.isnan(value)):
-            raise ValueError(
-                f"A profile cannot start from an estimate of {value:g}, at an end of its range, "
-                "as is an infinite mean or a quantile among the extra zeros. Use "
-                "method='bootstrap', or profile which='cdf'."
-            )
-        return value
+        return not (np.isfinite(value) and all(x == value or np.isnan(x) for x in others))
 
     def _starts(self, side: int) -> list[Array]:
         """Give the Wald bound, drawn in until it is possible, and the best point of other peaks."""
