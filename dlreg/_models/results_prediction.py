@@ -170,8 +170,8 @@ class PredictionMembers:
         turned into counts. Poisson, NB and DL have no lifetime. Their error is that of the
         linearly interpolated quantile, and their interval ends where the confidence band of the
         cdf crosses `q`. So does any interval under a zero part, where a quantile leaps as the share
-        of zeros passes `q`. Its error is then a poor guide, and is zero among the extra zeros. Under
-        a cure the band is used too, so a quantile past the plateau still has a lower bound.
+        of zeros passes `q`. Its error is then a poor guide, and is zero among the extra zeros.
+        Under a cure the band is used too, so a quantile past the plateau still has a lower bound.
 
         Examples
         --------

@@ -22,7 +22,9 @@ def fitted(cure="~ x"):
     life = np.floor(np.exp(2 + 0.2 * data.x) * rng.weibull(1.5, n))
     life[rng.random(n) < special.expit(-0.4 + data.x + 1.2 * rng.normal(size=20)[data.g])] = np.inf
     data = data.assign(y=np.minimum(life, 50), failed=life < 50)
-    model = dlreg.DW.from_formula("y ~ x", data, status="failed", cure=True, formulas={"cure": cure})
+    model = dlreg.DW.from_formula(
+        "y ~ x", data, status="failed", cure=True, formulas={"cure": cure}
+    )
     return model.fit()
 
 
@@ -45,24 +47,29 @@ def test_the_quantities_of_a_cure_model():
 
 
 @pytest.mark.parametrize(
-    ("which", "points"), [("prob-cure", {}), ("mean-main", {}), ("restricted-mean", {"y_values": 30})]
+    ("which", "points"),
+    [("prob-cure", {}), ("mean-main", {}), ("restricted-mean", {"y_values": 30})],
 )
 def test_errors_match_differences(which, points):
     def contrast(results):
         return results.contrast({"x": 1}, {"x": 0}, which, **points)
 
-    assert_allclose(contrast(fitted()).se, numerical_se(fitted(), lambda r: contrast(r).predicted), 1e-5)
+    assert_allclose(
+        contrast(fitted()).se, numerical_se(fitted(), lambda r: contrast(r).predicted), 1e-5
+    )
 
 
 def test_the_share_cured_is_averaged_over_groups():
     results, (u, w) = fitted("~ x + (1 | g)"), special.roots_hermitenorm(60)
     b = results.params
     odds = b.cure_Intercept + b.cure_x * NEW.x.to_numpy()[:, None] + np.exp(b.iloc[-1]) * u
-    assert_allclose(results.predict(NEW, "prob-cure", random="average"), special.expit(odds) @ w / w.sum())
+    assert_allclose(
+        results.predict(NEW, "prob-cure", random="average"), special.expit(odds) @ w / w.sum()
+    )
 
 
 def test_a_median_past_the_plateau_has_a_lower_bound():
-    results, rows = fitted(), pd.DataFrame({"x": [-1.5, 0.5, 0.8, 3.0]})
+    results, rows = fitted(), pd.DataFrame({"x": [-1.5, 1.0, 1.3, 3.0]})
     with pytest.warns(UserWarning, match="restricted-mean"):
         assert np.isinf(results.predict(NEW)).all()
     with pytest.warns(UserWarning, match="past the share"):
