@@ -27,6 +27,7 @@ from .messages import listing, name_rows
 from .missing_inputs import any_lacking, lacking_inputs
 from .options import PREDICTION_OPTIONS, given_keywords, read_options, take_rows
 from .rows import Rows, complete_options, make_rows, positions_of
+from .smooths import Smooth, smooths_of
 from .table import Table
 from .term_rows import Data, TermRows
 from .terms import Term, build_matrix, intercept, labels_of
@@ -104,6 +105,11 @@ class Design:
     def variables(self) -> dict[str, Variable]:
         """The raw variables in any right side. An array model has none."""
         return {}
+
+    @property
+    def smooths(self) -> list[Smooth]:
+        """The curves of the terms ``s(x)``, in the order of the parameters and their formulas."""
+        return []
 
     def terms(self, parameter: str) -> dict[str, slice]:
         """Return the slice of the parameter's columns for each prefixed term that has any."""
@@ -284,6 +290,16 @@ class FormulaDesign(Design):
     def variables(self) -> dict[str, Variable]:
         return dict(self.raw_variables)
 
+    @property
+    def smooths(self) -> list[Smooth]:
+        found = []
+        for parameter in self.parameters:
+            spans = self.terms(parameter)
+            for name, term in self._named_terms(parameter).items():
+                if term.factors and (factor := self.factors[term.factors[0]]).is_smooth_term:
+                    found += smooths_of(name, parameter, spans[name], factor.expression)
+        return found
+
     def _named_terms(self, parameter: str) -> dict[str, Term]:
         return {self.prefix(parameter) + t.name: t for t in self.layout[parameter] if t.labels()}
 
@@ -369,6 +385,7 @@ class FormulaDesign(Design):
             if missing is not None:
                 defined &= ~missing
             factor.warn_if_not_row_wise()
+            factor.warn_if_extrapolated(columns, index)
         valid[np.flatnonzero(valid)] = defined
         rows = positions_of(defined)
         coded, frame = take_rows(coded, rows), variable_frame(columns, index)

@@ -8,7 +8,7 @@ import contextlib
 import sys
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache, partial
 from types import CodeType, ModuleType
 from typing import Any
@@ -127,6 +127,16 @@ class Expression:
         """The variable's name, if the expression is nothing more."""
         used = self.columns.get(self.source)
         return used if isinstance(used, str) else None
+
+    def argument(self, position: int, keyword: str) -> Expression | None:
+        """Give an argument of the call that this expression is, or None if it was left out."""
+        assert isinstance(self.tree, ast.Call)
+        named = [k.value for k in self.tree.keywords if k.arg == keyword]
+        for node in self.tree.args[position : position + 1] or named:
+            used = {getattr(part, "id", None) for part in ast.walk(node)}
+            columns = {key: column for key, column in self.columns.items() if key in used}
+            return replace(self, source=ast.unparse(node), columns=columns)
+        return None
 
     def result(
         self, columns: Mapping[str, Column], index: pd.Index, weights: np.ndarray | None = None

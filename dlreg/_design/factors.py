@@ -14,10 +14,11 @@ import patsy.builtins
 from dlreg._exceptions import warn
 
 from .columns import Column, codes_in, level_key, level_name, refuse_unseen
-from .dependence import Record
+from .dependence import Record, as_table
 from .expressions import Expression, Result
 from .messages import refuse_infinite
 from .misreadings import check_is_no_quantity, check_levels_differ, check_text_is_not_numbers
+from .smooths import learnt_by
 
 
 @dataclass(frozen=True)
@@ -120,6 +121,36 @@ class Factor:
                 f"The term {self.expression.name} depends on other rows, and is computed afresh "
                 "from the new ones. Use center() or standardize(), which remember the fit, or make "
                 "the term a column."
+            )
+
+    @property
+    def is_smooth_term(self) -> bool:
+        return bool(learnt_by(self.expression))
+
+    def labels_by(self, name: str) -> bool:
+        """Tell whether this is a smooth that uses a variable only to tell its levels apart."""
+        if not self.is_smooth_term or learnt_by(self.expression)["levels"] is None:
+            return False
+        covariate = self.expression.argument(0, "x")
+        return covariate is not None and name not in covariate.variables
+
+    def covariate(self, columns: Mapping[str, Column], index: pd.Index) -> np.ndarray:
+        """Give the values at which a smooth is evaluated."""
+        argument = self.expression.argument(0, "x")
+        assert argument is not None
+        return as_table(argument.result(columns, index)[0])[:, 0]
+
+    def warn_if_extrapolated(self, columns: Mapping[str, Column], index: pd.Index) -> None:
+        """Warn of new rows beyond the data of a smooth."""
+        if not self.is_smooth_term or (learnt := learnt_by(self.expression))["period"]:
+            return
+        x, (low, high) = self.covariate(columns, index), learnt["span"]
+        rounding = 1e-6 * (high - low)
+        if count := np.count_nonzero((x < low - rounding) | (x > high + rounding)):
+            warn(
+                f"{self.expression.name} was fitted from {low:.6g} to {high:.6g}, and {count:,} of "
+                "these rows lie outside that range. There the curve is extrapolated as a straight "
+                "line, and its errors take that for granted."
             )
 
     def code(self, columns: Mapping[str, Column], index: pd.Index) -> tuple[np.ndarray, Any]:

@@ -130,6 +130,7 @@ def sample_from_formula(
             refuse_unseen(counted & (coded[name] < 0), value.labels, keys, repr(name), table.index)
             kept &= coded[name] >= 0
             covariate_factors[name] = replace(factors[name], levels=keys)
+    _check_smooths(parsed, covariate_factors)
     layout, grouped_terms = _plan(parsed, groups, values, levels)
     uses = {p: list(layout[p]) for p in parsed}
     for term in grouped_terms:
@@ -259,6 +260,19 @@ def _factor(term: TermRows, result: Result, data: Data, counted: np.ndarray) -> 
     if term.is_ordered or not is_row_wise(expression, result, columns, index, counted):
         return Factor(expression, None, row_wise=False)
     return Factor(expression, None, True, Record.of(expression, columns, index, counted))
+
+
+def _check_smooths(parsed: Mapping[str, Formula], factors: Mapping[str, Factor]) -> None:
+    """Refuse a smooth whose penalty would not be defined."""
+    for formula in parsed.values():
+        crossed = [term for term in formula.terms if len(term) > 1]
+        for term in (*crossed, *(term for random in formula.random for term in random.effects)):
+            for name in (name for name in term if factors[name].is_smooth_term):
+                raise ValueError(
+                    f"{name} cannot be part of an interaction or of a random term. For a curve for "
+                    "each level of a factor g, write g + s(x, by=g). For a coefficient of z that "
+                    "varies with x, write s(x, by=z)."
+                )
 
 
 def _plan(

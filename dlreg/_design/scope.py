@@ -15,6 +15,7 @@ import patsy.builtins
 
 from .columns import Column, read_column
 from .expressions import SETTINGS, SUPPLIED, Expression
+from .smooths import SMOOTH
 from .table import Table, is_polars, part_name
 from .transforms import StatefulTransform, is_stateful
 
@@ -28,7 +29,8 @@ _R_FUNCTIONS = {
     "Surv": "The response is the count alone. Pass status= or endog_upper= to from_formula.",
     "poly": "Write the powers, as in {x} + I({x}**2).",
     "ns": "Write cr({x}, df=4, constraints='center').",
-    "s": "Write a spline with fixed degrees of freedom, such as bs({x}, df=4).",
+    "pb": "Write s({x}).",
+    "pspline": "Write s({x}).",
     "relevel": "Write C({x}, Treatment(level)).",
     "cut": "Write pd.cut, with pandas imported.",
     "ifelse": "Write np.where.",
@@ -172,9 +174,11 @@ class _Resolver(ast.NodeTransformer):
         self.constants: dict[str, tuple[str, Any]] = {}
         self.transforms: dict[str, StatefulTransform] = {}
         self.bound: set[str] = set()
+        # The call that is the whole term, if there is one.
+        self._whole: ast.AST | None = None
 
     def resolve(self, tree: ast.expr, keep_integers: bool = False) -> Expression:
-        multiplies = False
+        multiplies, self._whole = False, None if keep_integers else tree
         for node in ast.walk(tree):
             if isinstance(node, ast.arg):
                 self.bound.add(node.arg)
@@ -284,6 +288,13 @@ class _Resolver(ast.NodeTransformer):
             node.func = self._placeholder(self.transforms, "transform", StatefulTransform(function))
         elif not isinstance(node.func, ast.Name) or name in self.bound:
             node.func = self.visit(node.func)
+        elif function is _ABSENT and name == SMOOTH:
+            if node is not self._whole:
+                raise ValueError(
+                    f"In the term {self.code}, s() must stand alone. Put any arithmetic inside it, "
+                    "as in s(np.log(x))."
+                )
+            node.func = self._placeholder(self.transforms, "transform", StatefulTransform(SMOOTH))
         elif function is _ABSENT:
             hint = _function_hint(name, ast.unparse(node.args[0]) if node.args else "x")
             raise ValueError(f"The term {self.code} calls the unknown function {name!r}. {hint}")

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,7 +9,7 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from . import splines
+from . import smooths, splines
 from .messages import listing
 
 # Splines learn from repeated rows. Past these sizes the weights are scaled and rounded.
@@ -54,7 +53,7 @@ def _standardize_options(center: bool = True, rescale: bool = True, ddof: int = 
 class StatefulTransform:
     """One call of a stateful transform in a formula, with what it has learnt."""
 
-    function: Callable
+    function: Any
     learnt: dict[str, Any] = field(default_factory=dict)
 
     def call(self, weights: np.ndarray | None, *args: Any, **kwargs: Any) -> Any:
@@ -66,6 +65,8 @@ class StatefulTransform:
             args = (kwargs.pop("x"),)
         if self.function in (patsy.center, patsy.standardize):
             return self._shift_and_scale(weights, *args, **kwargs)
+        if self.function == smooths.SMOOTH:
+            return smooths.transform(self.learnt, weights, *args, **kwargs)
         if splines.is_spline(self.function):
             return self._spline(weights, args, kwargs)
         if weights is not None:

@@ -148,8 +148,12 @@ def describe_variables(
     for name, found in uses.items():
         column = columns[name]
         direct = [f for _, f in found if f.levels and f.expression.bare_variable == name]
+        # As in C(g) + s(x, by=C(g)), where a number serves only as a label.
+        by = sum(f.labels_by(name) for _, f in found)
         levels = None
-        if column.kind in ("text", "category", "boolean") or len(direct) == len(found):
+        if column.kind in ("text", "category", "boolean") or (
+            direct and len(direct) + by == len(found)
+        ):
             if direct:
                 order = list(direct[0].levels or ())
                 order.insert(0, order.pop(references.get(direct[0].expression.name, 0)))
@@ -162,7 +166,7 @@ def describe_variables(
             if all(level_key(level) == level for level in declared):
                 categories, ordered = tuple(map(level_key, declared)), bool(column.values.ordered)
         parameters = tuple(dict.fromkeys(parameter for parameter, _ in found))
-        smooth = all(factor.levels is None for _, factor in found)
+        smooth = not by and all(factor.levels is None for _, factor in found)
         variables[name] = Variable(
             name, column.kind, levels, parameters, smooth, categories, ordered
         )

@@ -124,15 +124,21 @@ class Fit:
         return coefficient_slices(self.structure, self.design.columns)
 
     @property
-    def parameter_count(self) -> int:
-        """How many parameters are estimated, an integer and absorbed effects included."""
+    def parameter_count(self) -> float:
+        """How many parameters are estimated, with an integer, absorbed effects and smooths' edf."""
         absorbed = 0 if self.estimate.effects is None else self.estimate.effects.rank
-        free = len(self.estimate.params) - self.constraint_count
+        free = len(self.estimate.params) - self.constraint_count - self.shrinkage
         return free + (self.structure.integer is not None) + absorbed
 
     @property
     def constraint_count(self) -> int:
         return 0 if self.estimate.constraints is None else len(self.estimate.constraints)
+
+    @property
+    def shrinkage(self) -> float:
+        """By how much the effective degrees of freedom of smooths fall short of their columns."""
+        smoothing = self.estimate.smoothing
+        return 0 if smoothing is None else float((1 - smoothing.edf).sum())
 
     @cached_property
     def variance_slice(self) -> slice:

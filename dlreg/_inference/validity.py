@@ -95,6 +95,7 @@ FEATURES: dict[str, Callable[[Case], bool]] = {
     "crossed effects": _has_one_unit,
     "absorbed effects": lambda case: any(not term.is_random for term in case.design.grouped_terms),
     "biased shapes": lambda case: _is_short_panel(case) and case.estimator != COX_REID,
+    "smooths": lambda case: bool(case.design.smooths),
     "robust": lambda case: case.estimator != MOMENTS and case.covariance.is_robust,
     "robust, without a survey": lambda case: FEATURES["robust"](case) and not case.is_survey,
     "survey and grouped terms": lambda case: case.is_survey and bool(case.design.grouped_terms),
@@ -249,6 +250,21 @@ RULES = (
         "{tool} overstates the evidence here: with so few rows to an absorbed effect, the shapes "
         "are biased toward too little spread. Use the Wald tests and intervals of a fit with "
         "bias_correction=True.",
+    ),
+    Rule(
+        "smooths",
+        ("lr", *_LR_TESTS, "score test", "profile"),
+        REFUSES,
+        "{tool} needs the maximum of the likelihood, which the penalty of a smooth moves the "
+        "coefficients away from. Use wald_test_terms(), conf_int(), the bootstrap or AIC, or write "
+        "a spline without a penalty, as in cr(x, df=4, constraints='center').",
+    ),
+    Rule(
+        "smooths",
+        ("outer product", "moment test"),
+        REFUSES,
+        "{tool} knows nothing of the penalty of a smooth. For errors use the default covariance "
+        "or 'HC0', and to check the fit use gof().",
     ),
     Rule(
         "robust, without a survey",

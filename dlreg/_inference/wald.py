@@ -14,6 +14,7 @@ from statsmodels.stats.multitest import multipletests
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from dlreg._exceptions import warn
+from dlreg._inference import smooths
 from dlreg._inference.constraints import is_held
 from dlreg._inference.fit import Fit, check_alpha
 from dlreg._inference.prediction import delta
@@ -229,7 +230,11 @@ def wald_test_terms(
         tests.append((part, np.vstack(matches)))
     tests += extra
     use_f, lines = fit.covariance.use_t, []
-    for _, given in tests:
+    for name, given in tests:
+        if curves := [smooth for smooth in design.smooths if smooth.term == name]:
+            statistic, df, pvalue = smooths.test(fit, curves)
+            lines.append([statistic, pvalue, df, *[fit.df_inference] * use_f])
+            continue
         test = wald_test(fit, given)
         degrees = (test.df_num, test.df_denom) if use_f else (test.df_denom,)
         lines.append([test.statistic, float(test.pvalue), *degrees])

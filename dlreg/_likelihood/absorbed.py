@@ -97,6 +97,8 @@ class AbsorbedFactors:
             return []
         columns = basis.columns.dense()[1:]
         (totals, effects), squares = self._projected(columns), columns @ columns.T
+        if basis.penalty is not None:
+            squares = squares + columns.shape[1] * basis.penalty[1:, 1:]
         shares, vectors = linalg.eigh(squares - totals.T @ effects, squares)
         if shares[0] > _ABSORBED:
             return []

@@ -93,12 +93,16 @@ class Basis:
 
     If absorbed effects supply the constant, the design lacks it. Then `to_coefficients` has one row
     too few, and `to_intercept` is that row.
+
+    Under smooths, `penalty` is the matrix of the coordinates' roughness, for each row. It counts
+    toward the unit mean square, so columns that only the penalty identifies are no trouble.
     """
 
     columns: Columns | None
     to_coefficients: Array
     has_constant: bool
     to_intercept: Array | None = None
+    penalty: Array | None = None
 
     @property
     def size(self) -> int:
@@ -114,7 +118,8 @@ class Basis:
         assert self.columns is not None
         columns = Columns(np.ascontiguousarray(self.columns.times(mix.T)))
         to_intercept = None if self.to_intercept is None else self.to_intercept @ mix
-        return Basis(columns, self.to_coefficients @ mix, self.has_constant, to_intercept)
+        penalty = None if self.penalty is None else mix.T @ self.penalty @ mix
+        return Basis(columns, self.to_coefficients @ mix, self.has_constant, to_intercept, penalty)
 
 
 def is_constant(matrix: Array) -> bool:
@@ -131,8 +136,17 @@ def raw_basis(matrix: Array) -> Basis:
     return Basis(columns, np.eye(matrix.shape[1]), ones)
 
 
-def whiten(matrix: Array, weights: Array | None) -> Basis:
-    """Find a design's basis, or raise CollinearError."""
+def whiten(matrix: Array, weights: Array | None, ridge: Array | None = None) -> Basis:
+    """Find a design's basis, or raise CollinearError. `ridge` is each column's penalty per row."""
+    if ridge is None:
+        return _whiten(matrix, weights, 0.0)
+    basis = _whiten(matrix, weights, np.diag(ridge))
+    # The constant is not rough, whatever rounding says.
+    slopes = basis.to_coefficients * (np.arange(basis.size) >= basis.has_constant)
+    return replace(basis, penalty=(slopes.T * ridge) @ slopes)
+
+
+def _whiten(matrix: Array, weights: Array | None, ridge: Any) -> Basis:
     rows, size = matrix.shape
     if size == 0:
         return Basis(None, np.empty((0, 0)), False)
@@ -141,7 +155,7 @@ def whiten(matrix: Array, weights: Array | None) -> Basis:
     probe = matrix[:: rows // 32 + 1]
     total = rows if weights is None else weights.sum()
     if size >= _SPARSE_FROM and np.count_nonzero(probe) < 0.15 * probe.size:
-        return _whiten_sparse(matrix, probe, weights, total)
+        return _whiten_sparse(matrix, probe, weights, total, ridge)
     # Any value inside a column's range removes its origin, and leaves a constant exactly zero.
     shift = np.sort(probe, axis=0)[len(probe) // 2]
     array = np.empty((size, rows))
@@ -152,26 +166,30 @@ def whiten(matrix: Array, weights: Array | None) -> Basis:
         weighted = chunk if weights is None else chunk * weights[part]
         sums += weighted.sum(axis=1)
         products += weighted @ chunk.T
-    transform, mix, level, has_constant = _transform(shift, sums / total, products / total)
+    transform, mix, level, has_constant = _transform(shift, sums / total, products / total + ridge)
     for start in range(0, rows, _CHUNK):
         chunk = array[:, start : start + _CHUNK]
         np.add(mix.T @ chunk, level[:, None], out=chunk)
     return Basis(Columns(array), transform, has_constant)
 
 
-def whiten_beside_constant(matrix: Array, weights: Array | None) -> Basis:
+def whiten_beside_constant(
+    matrix: Array, weights: Array | None, ridge: Array | None = None
+) -> Basis:
     """Find the basis of a design and a constant that has no coefficient."""
     whole = np.ones((len(matrix), matrix.shape[1] + 1), order="F")
     whole[:, 1:] = matrix
     try:
-        basis = whiten(whole, weights)
+        basis = whiten(whole, weights, None if ridge is None else np.r_[0.0, ridge])
     except CollinearError as error:
         raise CollinearError([j - 1 for j in error.columns if j], 0 in error.columns) from None
     transform = basis.to_coefficients
     return replace(basis, to_coefficients=transform[1:], to_intercept=transform[0])
 
 
-def _whiten_sparse(matrix: Array, probe: Array, weights: Array | None, total: float) -> Basis:
+def _whiten_sparse(
+    matrix: Array, probe: Array, weights: Array | None, total: float, ridge: Any
+) -> Basis:
     shift = np.sort(probe, axis=0)[len(probe) // 2]
     step = max(1, 2**21 // matrix.shape[1])
     chunks = (matrix[start : start + step] - shift for start in range(0, len(matrix), step))
@@ -179,7 +197,7 @@ def _whiten_sparse(matrix: Array, probe: Array, weights: Array | None, total: fl
     weighted = shifted if weights is None else shifted.multiply(weights[:, None])
     means = np.asarray(weighted.sum(axis=0)).ravel() / total
     products = (weighted.T @ shifted).toarray() / total
-    transform, mix, level, has_constant = _transform(shift, means, products)
+    transform, mix, level, has_constant = _transform(shift, means, products + ridge)
     raw = sparse.hstack([shifted, np.ones((len(matrix), 1))], format="csr")
     return Basis(SparseColumns(raw, np.vstack([mix, level])), transform, has_constant)
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from dlreg._likelihood.effects import GroupEffects
+from dlreg._likelihood.penalty import Smoothing
 from dlreg._numerics.jets import Array
 
 # The estimators.
@@ -47,6 +48,8 @@ class Estimate:
         The effects of any groups.
     constraints : array or None
         The independent rows [R | q] of any linear constraints R params = q.
+    smoothing : Smoothing or None
+        The penalty of any smooths. Then `cov_factor` is of the penalised information.
     """
 
     params: Array
@@ -64,3 +67,4 @@ class Estimate:
     estimator: str = MAXIMUM_LIKELIHOOD
     effects: GroupEffects | None = None
     constraints: Array | None = None
+    smoothing: Smoothing | None = None

@@ -40,7 +40,7 @@ def _plain(problem: Problem, integer: float | None) -> RowLikelihood:
 def _at(problem: Problem, params: Array, integer: float | None) -> tuple[Objective, Array]:
     if not problem.grouped:
         return _plain(problem.compact, integer), params
-    objective = objective_of(problem.estimating(problem.n_quad, is_adjusted=False))
+    objective = objective_of(problem.unpenalised.estimating(problem.n_quad, is_adjusted=False))
     point = objective.coordinates.point(params, integer)
     return with_enough_nodes(objective, point)[0], point
 
@@ -143,7 +143,7 @@ def best_integer(problem: Problem, params: Array) -> float | None:
         return None
     compact, floor = problem.compact, problem.largest_count
     if problem.grouped:
-        objective = objective_of(problem)
+        objective = objective_of(problem.unpenalised)
     else:
         bases = {name: raw_basis(compact.matrices[name]) for name in problem.structure.links}
         coordinates = Coordinates(problem.structure, bases, floor)

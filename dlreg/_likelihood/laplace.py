@@ -64,6 +64,7 @@ class LaplaceLikelihood(ModalLikelihood):
             return hessian
         gradient = modes.conditional.gradient(self._scores(modes))
         exact = self._hessian(modes, gradient, range(self.coordinates.continuous))
+        exact = self._penalised(point, (0.0, gradient, exact), 2)[2]
         return exact if np.isfinite(exact).all() else hessian
 
     def row_scores(self, point: Array) -> Array:

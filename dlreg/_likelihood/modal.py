@@ -132,7 +132,7 @@ class ModalLikelihood(GroupedLikelihood):
                 found = np.nan, 0.0, 0.0
             for total, own in zip(totals[: order + 1], found, strict=False):
                 total[index] = own
-        return totals
+        return self._penalised(point, totals, order, held)
 
     def shifts(self, point: Array) -> dict[str, Array]:
         try:

@@ -12,6 +12,7 @@ from dlreg._likelihood.basis import Basis
 from dlreg._likelihood.coordinates import Coordinates
 from dlreg._likelihood.estimate import Estimate
 from dlreg._likelihood.observations import Observations
+from dlreg._likelihood.penalty import subtract_penalty
 from dlreg._numerics.jets import Array
 
 if TYPE_CHECKING:
@@ -19,7 +20,7 @@ if TYPE_CHECKING:
 
 
 class Objective(abc.ABC):
-    """A log-likelihood as a function of a few coordinates.
+    """A log-likelihood, less the penalty of any smooths, as a function of a few coordinates.
 
     `RowLikelihood` is the sum over independent rows. Other objectives wrap it, and integrate or
     maximise over the effects of groups, so that the search stays small and dense. A `point` is one
@@ -51,6 +52,12 @@ class Objective(abc.ABC):
         """Give the value, which is -inf where the data are impossible."""
         total = self.derivatives(point, order=0)[0]
         return np.where(np.isnan(total), -np.inf, total)[()]
+
+    def _penalised(
+        self, point: Array, totals: tuple[Any, Any, Any], order: int, held: Array | None = None
+    ) -> tuple[Array, Array, Array]:
+        """Subtract the roughness of any smooths. A subsample gets its share of that penalty."""
+        return subtract_penalty(self.coordinates, self.rows.nobs, point, totals, order, held)
 
     def exact_hessian(self, point: Array, hessian: Array) -> Array:
         """Improve the Hessian that `derivatives` gave, so that it serves for standard errors."""

@@ -21,6 +21,7 @@ from dlreg._likelihood.basis import (
 from dlreg._likelihood.estimate import Estimate
 from dlreg._likelihood.groups import GroupedBlock, connected_sets
 from dlreg._likelihood.observations import Observations, random_rows
+from dlreg._likelihood.penalty import Roughness
 from dlreg._likelihood.predictors import coefficient_slices, estimated_law, linear_predictors
 from dlreg._likelihood.structure import Structure
 from dlreg._numerics.jets import Array
@@ -33,7 +34,7 @@ class Problem:
 
     `grouped` has the random effects, or else the absorbed ones. `n_quad` is the number of nodes for
     each random effect, or None for as many as are needed. With `is_adjusted`, the shapes maximise
-    Cox and Reid's adjusted likelihood.
+    Cox and Reid's adjusted likelihood. `smooths` has the penalties of smooth terms.
 
     Refits edit a problem, with the methods here or with `dataclasses.replace`.
     """
@@ -45,6 +46,7 @@ class Problem:
     grouped: tuple[GroupedBlock, ...] = ()
     n_quad: int | None = None
     is_adjusted: bool = False
+    smooths: tuple[Roughness, ...] = ()
 
     @cached_property
     def slices(self) -> dict[str, slice]:
@@ -76,6 +78,41 @@ class Problem:
             return None
         labels = connected_sets(self.grouped)[0][self.grouped[0].codes]
         return np.unique(labels, return_inverse=True)[1]
+
+    def positions(self, labels: Sequence[str]) -> Array:
+        """Find the coefficients that have these labels, as far as the problem still has them."""
+        return np.flatnonzero(np.isin(np.array(self.all_labels, dtype=str), labels))
+
+    @cached_property
+    def penalty(self) -> Array:
+        """Each coefficient's smoothing parameter, or a first guess of it. Most are zero."""
+        penalty = np.zeros(len(self.all_labels))
+        for smooth in self.smooths:
+            if len(own := self.positions(smooth.labels)):
+                penalty[own] = smooth.weight or self._halving_weight(own)
+        return penalty
+
+    def gram(self, positions: Array) -> Array:
+        """Give the mean products of some columns of one parameter's design."""
+        name, span = next((n, s) for n, s in self.slices.items() if positions[0] < s.stop)
+        rows, columns = self.observations, self.matrices[name][:, positions - span.start]
+        weighted = columns.T if rows.weights is None else columns.T * rows.weights
+        return weighted @ columns / rows.nobs
+
+    def _halving_weight(self, positions: Array) -> float:
+        """Give the weight that leaves half of a smooth, if each row has a unit of information."""
+        squares = self.gram(positions).diagonal()
+        return float(self.observations.nobs * (np.median(squares) + 1e-9 * squares.max())) or 1.0
+
+    @property
+    def unpenalised(self) -> Problem:
+        """The likelihood alone, in the same bases."""
+        if not self.smooths:
+            return self
+        other = replace(self, smooths=())
+        bases = {name: replace(basis, penalty=None) for name, basis in self.bases.items()}
+        vars(other).update(bases=bases, absorbed=self.absorbed)
+        return other
 
     @property
     def largest_count(self) -> float:
@@ -184,9 +221,12 @@ class Problem:
 
     def _basis(self, name: str) -> Basis:
         matrix, weights = self.compact.matrices[name], self.compact.observations.weights
+        ridge = None
+        if self.smooths and (penalty := self.penalty[self.slices[name]]).any():
+            ridge = penalty / self.observations.nobs
         if self.absorbed is None or name != self.structure.main:
-            return whiten(matrix, weights)
-        basis = whiten_beside_constant(matrix, weights)
+            return whiten(matrix, weights, ridge)
+        basis = whiten_beside_constant(matrix, weights, ridge)
         if columns := self.absorbed.absorbed_columns(basis):
             raise CollinearError(columns, are_absorbed=True)
         return basis

@@ -253,7 +253,7 @@ class QuadratureLikelihood(GroupedLikelihood):
             for found in map_blocks(partial(sums, point[part]), self._parts):
                 for total, own in zip(totals, found, strict=False):
                     total[part] += own
-        return totals
+        return self._penalised(point, totals, order, held)
 
     def exact_hessian(self, point: Array, hessian: Array) -> Array:
         if self.is_accurate:

@@ -255,7 +255,7 @@ class RowLikelihood(Objective):
             for found in map_blocks(of_block, self._starts):
                 for total, own in zip(totals[: order + 1], found, strict=False):
                     total[part] += own
-        return totals
+        return self._penalised(point, totals, order, held)
 
     def _sums(self, batch: tuple[int, ...], where: slice = slice(None)) -> _Sums:
         columns = [c and c.take(where) for _, c in self.variable_columns]

@@ -26,7 +26,7 @@ def cautions(problem: Problem, estimate: Estimate) -> list[str]:
     """Word each doubt, for a warning and for the summary."""
     if estimate.estimator == MOMENTS:
         return []
-    checks = _unsettled_integral, _short_panel, _short_follow_up
+    checks = _unsettled_integral, _short_panel, _short_follow_up, _open_smoothness
     return [note for check in checks if (note := check(problem, estimate))]
 
 
@@ -86,4 +86,14 @@ def _short_follow_up(problem: Problem, estimate: Estimate) -> str | None:
         f"to fail, {share:.0%} would do so after {end:.6g}, where the data end. So the cure "
         "fraction rests on the family's tail. Report survival or 'restricted-mean' within the "
         "follow-up, and compare the cure fractions of several families."
+    )
+
+
+def _open_smoothness(problem: Problem, estimate: Estimate) -> str | None:
+    if estimate.smoothing is None or estimate.smoothing.is_chosen:
+        return None
+    return (
+        "The smoothness could not be estimated, because this fit has no valid information matrix. "
+        "The smooths keep an arbitrary penalty, so their edf and the criteria are rough. Hold the "
+        "shapes with fixed=, or use a simpler family."
     )

@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 from statsmodels.genmod.families import links as statsmodels_links
 
-from dlreg._design import Sample
+from dlreg._design import Design, Sample
 from dlreg._exceptions import unknown_name
 from dlreg._inference.fit import seen_range
 from dlreg._likelihood.basis import is_constant
 from dlreg._likelihood.observations import Observations
 from dlreg._likelihood.parts import PARTS, parts_for
+from dlreg._likelihood.penalty import Roughness
 from dlreg._likelihood.problem import Problem
 from dlreg._likelihood.structure import Structure, parameters_of
 from dlreg._models.by_scale import SCALE, takes_scale
@@ -142,9 +143,18 @@ def make_problem(name: str, structure: Structure, sample: Sample) -> Problem:
         {name: sample.design.labels(name) for name in structure.links},
         Observations(lower, upper, first, end, weights, sample.exposure, offsets, sampling),
         grouped_blocks(name, structure, sample),
+        smooths=tuple(_roughness(sample.design)),
     )
     _check_rows(problem, sample)
     return problem
+
+
+def _roughness(design: Design) -> Iterator[Roughness]:
+    for smooth in design.smooths:
+        labels = tuple(design.labels(smooth.parameter))
+        yield Roughness(
+            labels[smooth.penalised], labels[smooth.penalised.stop : smooth.columns.stop]
+        )
 
 
 def _scaled_sampling_weights(sample: Sample) -> Array | None:

@@ -14,7 +14,7 @@ from statsmodels.base.model import GenericLikelihoodModelResults
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from dlreg._exceptions import warn
-from dlreg._inference import groups, validity
+from dlreg._inference import groups, smooths, validity
 from dlreg._inference.fit import Fit
 from dlreg._inference.prediction import natural
 from dlreg._likelihood.estimate import MOMENTS
@@ -66,7 +66,8 @@ class DiscreteLifetimeResults(
         self.model, self._fit = model, fit
         self._cache: dict[str, Any] = {}
         self.endog, self.exog = model.endog, model.exog
-        self.nobs, self.df_model = model.nobs, max(model.df_model - fit.constraint_count, 0.0)
+        self.nobs = model.nobs
+        self.df_model = max(model.df_model - fit.constraint_count - fit.shrinkage, 0.0)
         self.df_resid = float(model.nobs - fit.parameter_count)
         self.k_constant, self.scale = model.k_constant, 1.0
         self.params = estimate.params.copy()
@@ -113,8 +114,8 @@ class DiscreteLifetimeResults(
             return np.sqrt(self._fit.cov_params.diagonal())
 
     @property
-    def df_modelwc(self) -> int:
-        """The number of estimated parameters, an integer `a` and absorbed effects included."""
+    def df_modelwc(self) -> float:
+        """The number of parameters, with an integer `a`, absorbed effects and the smooths' edf."""
         return self._fit.parameter_count
 
     @property
@@ -260,6 +261,11 @@ class DiscreteLifetimeResults(
         The first factor's hold the intercept. Each later factor's first level is at zero.
         """
         return groups.fixed_effects(self._fit)
+
+    @property
+    def edf(self) -> pd.Series:
+        """The effective degrees of freedom of each smooth, of which a straight line has 1."""
+        return smooths.edf(self._fit)
 
     def summary(
         self,

@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from statsmodels.iolib import summary2 as second_kind
+from statsmodels.iolib.summary import summary_params
 from statsmodels.iolib.table import SimpleTable
 from statsmodels.iolib.tableformatting import fmt_params
 
-from dlreg._inference import constraints, groups, validity
+from dlreg._inference import constraints, groups, smooths, validity
 from dlreg._inference.fit import Fit, check_alpha
 from dlreg._inference.prediction import natural
 from dlreg._likelihood.absorbed import is_rank_exact
@@ -40,8 +41,11 @@ def summary(
         xname=xname,
         title=title or _title(fit),
     )
-    if fit.labels:
-        built.add_table_params(results, yname=yname, xname=xname, alpha=alpha, use_t=results.use_t)
+    columns, names = _coefficients(results, xname, alpha)
+    if names:
+        built.tables.append(summary_params(columns, yname, names, alpha, results.use_t))
+    if fit.design.smooths:
+        built.tables.append(_simple_table(_smooth_table(fit), "Smooth terms"))
     if _has_random_effects(fit):
         built.tables.append(_simple_table(_variance_table(fit, alpha), _RANDOM_TITLE))
     built.tables.append(_simple_table(_natural_table(results, alpha), _natural_title(fit)))
@@ -65,9 +69,12 @@ def summary2(
     left, right = _header(results, yname)
     built = Summary2()
     built.add_dict(dict(left + right))
-    if fit.labels:
-        table = second_kind.summary_params(results, xname=xname, alpha=alpha, use_t=results.use_t)
+    columns, names = _coefficients(results, xname, alpha)
+    if names:
+        table = second_kind.summary_params(columns, xname=names, alpha=alpha, use_t=results.use_t)
         built.add_df(table, float_format=float_format)
+    if fit.design.smooths:
+        built.add_df(_smooth_table(fit), float_format=_figure)
     if _has_random_effects(fit):
         built.add_df(_variance_table(fit, alpha), float_format=_figure)
     built.add_df(_natural_table(results, alpha), float_format=_figure)
@@ -75,6 +82,19 @@ def summary2(
     for note in [f"Last table: {_natural_title(fit).lower()}.", *_remarks(fit)]:
         built.add_text(note)
     return built
+
+
+def _coefficients(results: Any, xname: list[str] | None, alpha: float) -> tuple[tuple, list[str]]:
+    """Give the columns of the table of coefficients, and its names. Smooths are left out."""
+    is_shown = ~smooths.is_smooth(results._fit)
+    columns = results.params, results.bse, results.tvalues, results.pvalues, results.conf_int(alpha)
+    names = np.array(xname or results._fit.labels, dtype=object)[is_shown]
+    return (results, *(np.asarray(column)[is_shown] for column in columns)), names.tolist()
+
+
+def _smooth_table(fit: Fit) -> pd.DataFrame:
+    table = smooths.table(fit)
+    return table.assign(edf=table.edf.map("{:.3f}".format))
 
 
 def _checked_names(fit: Fit, xname: Any, alpha: float) -> list[str] | None:
@@ -92,14 +112,16 @@ def _header(results: Any, yname: str | None) -> tuple[list[tuple[str, str]], ...
     methods = {MOMENTS: results.mle_settings["optimizer"], COX_REID: "MLE, Cox-Reid"}
     if results._fit.design.has_sampling_weights:
         methods = {results._fit.estimate.estimator: "pseudo-MLE"}
+    if results._fit.design.smooths:
+        methods = {results._fit.estimate.estimator: "penalised, REML"}
     left = [
         ("Dep. Variable:", yname or results.model.endog_names),
         ("Model:", results._fit.name),
         ("Method:", methods.get(results._fit.estimate.estimator, "MLE")),
         ("Date:", time.strftime("%a, %d %b %Y")),
         ("No. Observations:", f"{results.nobs:.12g}"),
-        ("Df Residuals:", f"{results.df_resid:.12g}"),
-        ("Df Model:", f"{results.df_model:.12g}"),
+        ("Df Residuals:", f"{round(results.df_resid, 3):.12g}"),
+        ("Df Model:", f"{round(results.df_model, 3):.12g}"),
         ("Covariance Type:", results.cov_type),
     ]
     right = [

@@ -86,6 +86,8 @@ def _at_boundary(
     optimum, params = diagnosis.optimum, estimate.params
     # Far out, the coefficients can hold fewer digits than the coordinates do.
     llf = log_likelihood(problem, params, estimate.integer)
+    if problem.smooths:
+        llf -= 0.5 * problem.penalty @ params**2
     errors = np.sqrt(np.nansum(estimate.cov_factor**2, axis=1))
     flat = np.linalg.norm(estimate.open_directions, axis=1) > TOL.flat_share * errors
     directions = estimate.open_directions * flat[:, None]

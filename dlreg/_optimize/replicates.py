@@ -54,7 +54,7 @@ def refit(problem: Problem, near: Estimate, replicates: Mapping[str, Array]) -> 
         *np.zeros((2, count, len(near.params)), dtype=bool),
     )
     with np.errstate(all="ignore"):
-        is_small = len(problem.observations) <= BLOCK and not problem.grouped
+        is_small = len(problem.observations) <= BLOCK and not (problem.grouped or problem.smooths)
         if near.boundary is None and is_small and len(near.params):
             _maximize_together(problem, near, replicates, refits)
     for index in np.flatnonzero(refits.failed):

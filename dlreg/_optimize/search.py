@@ -25,6 +25,7 @@ from dlreg._optimize.grouped import search_random_effects
 from dlreg._optimize.linear_coordinates import resumed_if_unfinished
 from dlreg._optimize.local import Maximizer, Optimum
 from dlreg._optimize.row_order import in_canonical_order
+from dlreg._optimize.smoothness import has_open_smoothness, search_smooths
 from dlreg._optimize.start_values import first_start
 from dlreg._optimize.strategies import STRATEGIES
 from dlreg._optimize.strategies.nested import from_constant
@@ -44,8 +45,10 @@ def search(
     first_leg: FirstLeg | None = None,
 ) -> Estimate:
     """Find the supremum of the likelihood, or with `start` the one uphill from there."""
+    limits = {"maxiter": maxiter, "first_leg": first_leg}
+    if has_open_smoothness(problem):
+        return search_smooths(search, problem, start, **limits)
     if problem.grouped and problem.grouped[0].is_random:
-        limits = {"maxiter": maxiter, "first_leg": first_leg}
         return search_random_effects(search_objective, problem, start, **limits)
     return search_objective(problem, start, maxiter=maxiter, first_leg=first_leg)
 

@@ -21,6 +21,7 @@ from dlreg.plots._lifetimes import hazard, survival, ttt
 from dlreg.plots._panel import diagnostics
 from dlreg.plots._random_effects import random_effects
 from dlreg.plots._residuals import pit, pp, qq, worm
+from dlreg.plots._smooths import smooths
 
 __all__ = [
     "diagnostics",
@@ -35,6 +36,7 @@ __all__ = [
     "qq",
     "random_effects",
     "rootogram",
+    "smooths",
     "survival",
     "ttt",
     "worm",

@@ -30,6 +30,7 @@ FITS = {
     "crossed": ("x + (1 | g) + (1 | t)", {}, {}),
     "absorbed": ("x", {"absorb": ["g", "t"]}, {}),
     "absorbed survey": ("x", {"absorb": "g", "prob_weights": "w"}, SURVEY),
+    "smooth": ("x + s(t, k=5)", {}, {}),
     "corrected": ("x", {"absorb": "g"}, {"bias_correction": True}),
     "constrained": ("x + t", {}, {"constraints": "x = 9 * t"}),
     "constrained survey": ("x + t", {"prob_weights": "w"}, {"constraints": "x = 9 * t"}),

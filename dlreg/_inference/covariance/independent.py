@@ -12,6 +12,7 @@ from dlreg._inference.covariance.fisher import expected_information
 from dlreg._inference.covariance.recipe import Recipe, spare_rows
 from dlreg._inference.covariance.squares import Squares
 from dlreg._inference.fit import Fit, FittedData
+from dlreg._inference.smooths import penalty_information
 
 
 def observed(data: FittedData, options: Mapping[str, Any]) -> Recipe:
@@ -29,7 +30,7 @@ def expected(data: FittedData, options: Mapping[str, Any]) -> Recipe:
         )
     return Recipe(
         "Standard errors come from the expected (Fisher) information.",
-        meat=lambda fit: sandwich.inverse(expected_information(fit)),
+        meat=lambda fit: sandwich.inverse(expected_information(fit) + penalty_information(fit)),
     )
 
 

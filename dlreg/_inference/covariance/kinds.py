@@ -17,6 +17,7 @@ from dlreg._inference.covariance import clusters, independent, sandwich, serial,
 from dlreg._inference.covariance.recipe import Recipe, spare_rows
 from dlreg._inference.covariance.squares import meat_of
 from dlreg._inference.fit import Covariance, Fit, FittedData
+from dlreg._inference.smooths import penalty_information
 from dlreg._numerics.jets import Array
 
 
@@ -100,7 +101,7 @@ def applied(fit: Fit, request: Request) -> Fit:
     with np.errstate(all="ignore"):
         if recipe.squares is not None:
             squares = recipe.squares(fit)
-            meat = meat_of(squares, sandwich.scores(fit))
+            meat = meat_of(squares, sandwich.scores(fit)) + penalty_information(fit)
             if any(not term.is_random for term in fit.design.grouped_terms):
                 covariance = replace(covariance, squares=squares)
             covariance = _with_meat(covariance, meat, recipe.remedy)

@@ -13,6 +13,7 @@ from dlreg._inference.covariance.squares import Squares
 from dlreg._inference.fit import Covariance
 from dlreg._likelihood.effects import GroupEffects
 from dlreg._likelihood.estimate import Estimate
+from dlreg._likelihood.penalty import Smoothing
 from dlreg._numerics.schur import BorderedMatrix, Pattern
 
 
@@ -84,6 +85,9 @@ EFFECTS = Record(
     },
     {"information": MATRIX},
 )
+SMOOTHING = Record(
+    Smoothing, {"penalty": "penalty", "edf": "edf", "grams": "grams", "is_chosen": "is_chosen"}
+)
 ESTIMATE = Record(
     Estimate,
     {
@@ -102,8 +106,9 @@ ESTIMATE = Record(
         "estimator": "estimator",
         "effects": "effects",
         "constraints": "constraints",
+        "smoothing": "smoothing",
     },
-    {"effects": EFFECTS},
+    {"smoothing": SMOOTHING, "effects": EFFECTS},
 )
 SQUARES = Record(
     Squares,
