@@ -1,4 +1,4 @@
-"""Coverage and test size under random effects, and the bias of shapes in short panels."""
+"""Coverage and test size under random effects and smooths, and the bias of short panels."""
 
 from functools import partial
 
@@ -20,9 +20,8 @@ def draw(rng, sd, groups=GROUPS, size=SIZE, family="DW"):
     return rows.assign(y=np.floor(scale * rng.weibull(ALPHA, len(rows))))
 
 
-def observed(rng, sd, is_censored):
-    """Give rows with a status. About a third are censored, if any are."""
-    rows = draw(rng, sd)
+def censored(rng, rows, is_censored):
+    """Give rows with a status. About 40% are censored, if any are."""
     stop = rng.integers(1, 18, len(rows)) if is_censored else np.inf
     return rows.assign(seen=rows.y < stop, y=np.minimum(rows.y, stop))
 
@@ -32,21 +31,24 @@ def covers(ends, truth):
 
 
 def coverage(is_censored, rng):
-    result = dlreg.DW.from_formula(MIXED, observed(rng, SD, is_censored), status="seen").fit()
+    result = dlreg.DW.from_formula(
+        MIXED, censored(rng, draw(rng, SD), is_censored), status="seen"
+    ).fit()
     row = {f"covers {x}": covers(result.conf_int().loc[x], slope) for x, slope in SLOPES.items()}
     ends = result.variance_components()[["ci_lower", "ci_upper"]].iloc[0]
     return row | {"covers the sd": covers(ends, SD)}
 
 
 def size(is_censored, rng):
-    rows = observed(rng, 0.0, is_censored)
+    rows = censored(rng, draw(rng, 0.0), is_censored)
     fits = (dlreg.DW.from_formula(f, rows, status="seen").fit() for f in ("y ~ x + d", MIXED))
     return {"rejects a true sd of 0": dlreg.lr_test(*fits).pvalue < 0.05}
 
 
-def short_panel(family, size, rng):
+def short_panel(family, size, is_censored, rng):
     rows, truth = draw(rng, SD, 200, size, family), ALPHA if family == "DW" else NB_ALPHA
-    model, row = getattr(dlreg, family).from_formula("y ~ x + d", rows, absorb="g"), {}
+    build = getattr(dlreg, family).from_formula
+    model, row = build("y ~ x + d", censored(rng, rows, is_censored), absorb="g", status="seen"), {}
     for label, is_corrected in (("plain", False), ("corrected", True)):
         result = model.fit(bias_correction=is_corrected)
         row[f"{label}: bias of alpha"] = np.exp(result.params.alpha_Intercept) / truth - 1
@@ -55,14 +57,30 @@ def short_panel(family, size, rng):
     return row
 
 
+def smooth(rng):
+    """Fit a sine wave, and beside it a covariate that has no effect."""
+    rows = pd.DataFrame({"x": rng.uniform(0, 1, 500), "z": rng.normal(size=500)})
+    truth = 2 + 0.5 * np.sin(2 * np.pi * rows.x)
+    rows["y"] = np.floor(np.exp(truth) * rng.weibull(ALPHA, 500))
+    linear = dlreg.DW.from_formula("y ~ s(x)", rows).fit().get_prediction(which="linear")
+    low, high = np.asarray(linear.conf_int()).T
+    test = dlreg.DW.from_formula("y ~ s(x) + s(z)", rows).fit().wald_test_terms().table
+    return {
+        "band covers, on average": ((low <= truth) & (truth <= high)).mean(),
+        "rejects a true zero smooth": test.pvalue["s(z)"] < 0.05,
+    }
+
+
 DESIGNS = {
     "complete": partial(coverage, False),
     "censored": partial(coverage, True),
     "null-complete": partial(size, False),
     "null-censored": partial(size, True),
-    "panel-DW-5": partial(short_panel, "DW", 5),
-    "panel-NB-5": partial(short_panel, "NB", 5),
-    "panel-DW-2": partial(short_panel, "DW", 2),
+    "panel-DW-5": partial(short_panel, "DW", 5, False),
+    "panel-NB-5": partial(short_panel, "NB", 5, False),
+    "panel-DW-2": partial(short_panel, "DW", 2, False),
+    "panel-DW-5-censored": partial(short_panel, "DW", 5, True),
+    "smooth": smooth,
 }
 
 

@@ -21,6 +21,11 @@ def solved(problem: Problem, matrix: Array, values: Array) -> Array:
 
     Each row is solved for its last coefficient, so that an intercept stays free if it can.
     """
+    if problem.smooths:
+        raise ValueError(
+            "fit_constrained takes no smooths. Write the constraints into the formula: "
+            "I(x1 + x2) for equal coefficients, and offset= for a known one."
+        )
     rows, done = np.column_stack([matrix, values]).astype(float), []
     for column in reversed(range(matrix.shape[1])):
         open_rows = [i for i in np.flatnonzero(rows[:, column]) if i not in done]

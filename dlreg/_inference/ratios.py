@@ -154,7 +154,11 @@ def _coefficients(fit: Fit, parameter: str) -> dict[int, bool]:
     design, start = fit.design, fit.slices[parameter].start
     found: dict[int, bool] = {}
     factors = design.term_factors(parameter)
+    # A smooth has no one ratio, and its coefficients mean nothing apart.
+    curves = {smooth.term for smooth in design.smooths}
     for term, span in design.terms(parameter).items():
+        if term in curves:
+            continue
         is_baseline = not factors[term] or design.has_every_level(parameter, term)
         found |= dict.fromkeys(range(start + span.start, start + span.stop), is_baseline)
     return found

@@ -2,16 +2,18 @@
 
 With the log-likelihood replaced by its quadratic at the penalised maximum, the criterion needs no
 pass over the rows, and is maximised exactly. Then the model is refitted, until the two agree. That
-is the fixed point of the Fellner-Schall method (Wood and Fasiolo, 2017), in far fewer steps.
+is the fixed point of the Fellner-Schall method (Wood and Fasiolo, 2017), in far fewer steps. Where
+the likelihood is too far from a quadratic for that to settle, the criterion itself is maximised.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import optimize
 
 from dlreg._likelihood.estimate import Estimate
 from dlreg._likelihood.penalty import Smoothing
@@ -21,9 +23,7 @@ from dlreg._numerics.newton import ascend
 from dlreg._optimize.local import Maximizer
 
 # The most refits between global searches, and the most of those.
-_MOST_REFITS, _MOST_SEARCHES = 40, 3
-# After this many refits the steps are shortened, because they may be going round in a cycle.
-_UNDAMPED = 8
+_MOST_REFITS, _MOST_SEARCHES = 12, 3
 # The parameters have settled when no smooth's degrees of freedom would change by more than this.
 _SETTLED = 2e-3
 # A global search that gains more than this has found another maximum.
@@ -39,74 +39,122 @@ def has_open_smoothness(problem: Problem) -> bool:
     return any(s.weight is None for s in problem.smooths) and bool(problem.penalty.any())
 
 
+class _Penalised(NamedTuple):
+    """The maximum under some smoothing parameters. Its `llf` has the penalty taken off."""
+
+    weights: Array
+    problem: Problem
+    estimate: Estimate
+
+
 @np.errstate(all="ignore")
 def search_smooths(
     search: Callable[..., Estimate], problem: Problem, start: Array | None, **limits: Any
 ) -> Estimate:
     """Run `search`, which maximises under given penalties, until those are the best."""
-    smooths = [s for s in problem.smooths if len(problem.positions(s.labels))]
-    blocks = [problem.positions(s.labels) for s in smooths]
-    maxiter = limits.get("maxiter")
-    is_global = start is None and maxiter is None
+    selection = _Selection(search, problem, limits.get("maxiter"), start is None)
+    weights = np.array([problem.penalty[block[0]] for block in selection.blocks])
+    first = selection.under(weights)
+    vars(first).update(bases=problem.bases)
+    best = _Penalised(weights, first, search(first, start, **limits))
+    for _ in range(_MOST_SEARCHES):
+        before, best = best, selection.settled(best)
+        # A fit at a limit has had the global search at every step.
+        if best is before or not selection.is_global or best.estimate.boundary is not None:
+            break
+        if not Maximizer.of(best.problem).may_be_multimodal:
+            break
+        if not (again := search(best.problem)).llf > best.estimate.llf + _ANOTHER_MAXIMUM:
+            break
+        best = best._replace(estimate=again)
+    return selection.completed(best)
 
-    def under(weights: Array) -> Problem:
-        chosen = (replace(s, weight=float(w)) for s, w in zip(smooths, weights, strict=True))
-        penalised = replace(problem, smooths=tuple(chosen))
-        vars(penalised).update(absorbed=problem.absorbed)
+
+class _Selection:
+    """The refits of one problem under other smoothing parameters."""
+
+    def __init__(
+        self, search: Callable[..., Estimate], problem: Problem, maxiter: int | None, is_free: bool
+    ) -> None:
+        self.search, self.problem, self.maxiter = search, problem, maxiter
+        self.is_global = is_free and maxiter is None
+        self.smooths = [s for s in problem.smooths if len(problem.positions(s.labels))]
+        self.blocks = [problem.positions(s.labels) for s in self.smooths]
+
+    def under(self, weights: Array) -> Problem:
+        chosen = (replace(s, weight=float(w)) for s, w in zip(self.smooths, weights, strict=True))
+        penalised = replace(self.problem, smooths=tuple(chosen))
+        vars(penalised).update(absorbed=self.problem.absorbed)
         return penalised
 
-    weights = np.array([problem.penalty[block[0]] for block in blocks])
-    current = under(weights)
-    vars(current).update(bases=problem.bases)
-    estimate, is_settled = search(current, start, **limits), False
-    for _ in range(_MOST_SEARCHES):
-        for refits in range(_MOST_REFITS):
-            if not _has_information(estimate) or not (estimate.converged or maxiter is None):
-                break
-            criterion = _Criterion(estimate, blocks, weights)
-            best = criterion.maximum()
-            gaps = criterion.edf(best) - criterion.edf(np.log(weights))
-            if is_settled := bool(np.abs(gaps).max() < _SETTLED):
-                break
-            share = 1.0 if refits < _UNDAMPED else 0.5 ** (refits // _UNDAMPED)
-            proposed = weights ** (1 - share) * np.exp(share * best)
-            # Coefficients on the way to a limit are a poor start.
-            near = None if is_global and estimate.boundary else estimate.params
-            refitted = search(trial := under(proposed), near, maxiter=maxiter)
-            if not _has_information(refitted) and near is not None and is_global:
-                refitted = search(trial)
-            estimate, current, weights = refitted, trial, proposed
-        if not (is_global and is_settled and refits and estimate.boundary is None):
-            break
-        again = search(current) if _may_have_other_maxima(problem) else estimate
-        if not again.llf > estimate.llf + _ANOTHER_MAXIMUM:
-            break
-        estimate, is_settled = again, False
-    penalty = current.penalty
-    grams = tuple(problem.gram(problem.positions(s.labels + s.line)) for s in smooths)
-    edf = 1 - penalty * (estimate.cov_factor**2).sum(axis=1)
-    if not (is_chosen := _has_information(estimate)):
-        edf = np.ones(len(penalty))
-        for block in blocks:
-            information = problem.observations.nobs * problem.gram(block).diagonal()
-            edf[block] = information / (information + penalty[block])
-    roughness = 0.5 * penalty @ estimate.params**2
-    return replace(
-        estimate,
-        llf=estimate.llf + roughness,
-        modes=tuple(value + roughness for value in estimate.modes),
-        converged=estimate.converged and (is_settled or not is_chosen),
-        smoothing=Smoothing(penalty, edf, grams, is_chosen),
-    )
+    def _refitted(self, near: _Penalised, weights: Array) -> _Penalised:
+        problem = self.under(weights)
+        # Coefficients on the way to a limit are a poor start.
+        start = None if self.is_global and near.estimate.boundary else near.estimate.params
+        estimate = self.search(problem, start, maxiter=self.maxiter)
+        if self.is_global and start is not None and not _has_information(estimate):
+            estimate = self.search(problem)
+        return _Penalised(weights, problem, estimate)
+
+    def settled(self, fit: _Penalised) -> _Penalised:
+        """Alternate between the coefficients and the smoothing parameters."""
+        visited = []
+        for _ in range(_MOST_REFITS):
+            estimate = fit.estimate
+            if not _has_information(estimate) or not (estimate.converged or self.maxiter is None):
+                return fit
+            criterion = _Criterion(estimate, self.blocks, fit.weights)
+            logs = criterion.maximum()
+            if np.abs(criterion.edf(logs) - criterion.edf(criterion.current)).max() < _SETTLED:
+                return fit
+            visited.append(fit)
+            fit = self._refitted(fit, np.exp(logs))
+        return self._by_simplex(max(visited, key=self._restricted_likelihood))
+
+    def _restricted_likelihood(self, fit: _Penalised) -> float:
+        """Give Laplace's approximation to the integral over the penalised coefficients."""
+        if not _has_information(fit.estimate):
+            return -np.inf
+        own = np.concatenate(self.blocks)
+        factor = np.sqrt(fit.problem.penalty[own])[:, None] * fit.estimate.cov_factor[own]
+        return fit.estimate.llf + 0.5 * np.linalg.slogdet(factor @ factor.T)[1]
+
+    def _by_simplex(self, best: _Penalised) -> _Penalised:
+        origin = np.log(best.weights)
+        low, high = _Criterion(best.estimate, self.blocks, best.weights).box
+
+        def loss(logs: Array) -> float:
+            nonlocal best
+            fit = self._refitted(best, np.exp(np.clip(logs, low, high)))
+            best = max(best, fit, key=self._restricted_likelihood)
+            return min(-self._restricted_likelihood(fit), 1e300)
+
+        corners = origin - np.eye(len(origin) + 1, len(origin))
+        options = {"initial_simplex": corners, "xatol": np.inf, "fatol": 1e-3}
+        optimize.minimize(loss, origin, method="Nelder-Mead", options=options)
+        return best
+
+    def completed(self, fit: _Penalised) -> Estimate:
+        """Add the degrees of freedom, and take the penalty out of `llf`."""
+        problem, estimate, penalty = self.problem, fit.estimate, fit.problem.penalty
+        grams = tuple(problem.gram(problem.positions(s.labels + s.line)) for s in self.smooths)
+        edf = 1 - penalty * (estimate.cov_factor**2).sum(axis=1)
+        if not (is_chosen := _has_information(estimate)):
+            edf = np.ones(len(penalty))
+            for block in self.blocks:
+                information = problem.observations.nobs * problem.gram(block).diagonal()
+                edf[block] = information / (information + penalty[block])
+        roughness = 0.5 * penalty @ estimate.params**2
+        return replace(
+            estimate,
+            llf=float(estimate.llf + roughness),
+            modes=tuple(float(value + roughness) for value in estimate.modes),
+            smoothing=Smoothing(penalty, edf, grams, is_chosen),
+        )
 
 
 def _has_information(estimate: Estimate) -> bool:
     return bool(np.isfinite(estimate.cov_factor).all())
-
-
-def _may_have_other_maxima(problem: Problem) -> bool:
-    """Tell whether the global search does more than the local one."""
-    return Maximizer.of(problem).may_be_multimodal
 
 
 class _Criterion:
