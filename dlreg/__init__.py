@@ -52,6 +52,7 @@ from dlreg._models.catalogue import (
     Geometric,
     Poisson,
 )
+from dlreg._models.cross_validation import cross_validate
 from dlreg._models.storage.states import restore
 from dlreg._simulation import monte_carlo
 
@@ -105,6 +106,7 @@ __all__ = [
     "Poisson",
     "anova",
     "compare",
+    "cross_validate",
     "datasets",
     "families",
     "fit_families",

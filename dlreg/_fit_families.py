@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Hashable, Iterable, Iterator, Mapping
+from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -19,6 +19,7 @@ from dlreg._inference.comparison.details import with_details
 from dlreg._inference.comparison.restrictions import failure, try_search
 from dlreg._inference.covariance import kinds
 from dlreg._inference.resampling import replicates
+from dlreg._inference.validation.folds import Folds, make_folds
 from dlreg._likelihood.estimate import Estimate
 from dlreg._likelihood.parts import parts_for
 from dlreg._likelihood.problem import Problem
@@ -27,6 +28,7 @@ from dlreg._models import grouped_options
 from dlreg._models.base import DiscreteLifetimeModel
 from dlreg._models.catalogue import CATALOGUE
 from dlreg._models.cautions import cautions
+from dlreg._models.held_out import Refit, hold_out
 from dlreg._models.options import by_parameter, make_structure, other_designs
 
 _BY_PARAMETER = ("formulas", "links", "fixed")
@@ -38,6 +40,7 @@ _DEFAULTS: dict[str, Any] = {
     "eval_env": 0,
     "bias_correction": False,
 }
+_HELD_OUT = ["cv_log_score", "cv_log_score_se"]
 # Stands for the main parameter, whose name differs by family. No parameter is called this.
 _MAIN = "the main parameter"
 
@@ -48,6 +51,9 @@ def fit_families(
     families: Iterable[Any] | None = None,
     *,
     details: bool = False,
+    cv: Any = None,
+    cv_groups: Any = None,
+    rng: Any = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
     **options: Any,
@@ -69,6 +75,10 @@ def fit_families(
         Add what a paper prints: ``estimates``, the natural parameters with their standard errors
         as text, at the mean covariates, and ``ks``, ``chi2``, ``chi2_df`` and ``chi2_pvalue`` from
         ``gof(nrep=0)``. That p-value is NaN where no chi-square law holds, as with covariates.
+    cv, cv_groups, rng : optional
+        With `cv`, such as 5, add ``cv_log_score`` and ``cv_log_score_se`` as `cross_validate` gives
+        them, from the same folds and rows for all families. The order stays that of AIC, and
+        ``note`` names the held-out rows that could not be predicted.
     n_jobs : int, optional
         The number of joblib workers.
     progress : bool, optional
@@ -95,7 +105,7 @@ def fit_families(
     >>> best = table["result"].iloc[0]
     """
     for name in options.keys() - _DEFAULTS.keys():
-        valid = ["details", "n_jobs", "progress", *_DEFAULTS]
+        valid = ["details", "cv", "cv_groups", "rng", "n_jobs", "progress", *_DEFAULTS]
         raise UnknownKeywordError(unknown_name("keyword", name, valid))
     options = {**_DEFAULTS, **options}
     options["eval_env"] = capture_environment(options["eval_env"], 0)
@@ -110,6 +120,7 @@ def fit_families(
             entries[name] = failure(error)
     for family in prepared.values():
         validity.require("ranking", replace(family.model._data, problem=family.problem))
+    folds = _shared_folds(prepared.values(), cv, cv_groups, rng)
     problems = [family.problem for family in prepared.values()]
     outcomes = replicates.parallel_map(
         try_search, problems, n_jobs=n_jobs, progress=progress, description="families"
@@ -121,6 +132,10 @@ def fit_families(
         raise ValueError(f"No family could be fitted. {first}: {entries[first]}")
     with np.errstate(all="ignore"):
         table = ranking.ranking(entries).rename_axis("family")
+        if folds is not None:
+            fitted = {name: result for name, result in results.items() if result is not None}
+            is_careless = cv_groups is None and isinstance(cv, int)
+            table = _with_held_out(table, fitted, folds, is_careless, n_jobs, progress)
     column = np.empty(len(table), dtype=object)
     for row, name in enumerate(table.index):
         column[row] = results.get(name)
@@ -165,6 +180,46 @@ def _remarking(remarks: list[str]) -> Iterator[None]:
         warnings.simplefilter("always")
         yield
     remarks += [str(warning.message) for warning in caught]
+
+
+def _shared_folds(
+    families: Collection[_Prepared], cv: Any, cv_groups: Any, rng: Any
+) -> Folds | None:
+    """Draw the folds for the model with the most random terms, and then with the most rows."""
+    if cv is None and cv_groups is not None:
+        raise ValueError("cv_groups is for cross-validation, so it needs cv, such as cv=5.")
+    if cv is None or not families:
+        return None
+    samples = (family.model._data for family in families)
+    widest = max(samples, key=lambda data: (len(data.problem.grouped), len(data.sample.y)))
+    return make_folds(widest, cv, cv_groups, rng)
+
+
+def _with_held_out(
+    table: pd.DataFrame,
+    results: Mapping[str, Any],
+    folds: Folds,
+    is_careless: bool,
+    n_jobs: int | None,
+    progress: bool | None,
+) -> pd.DataFrame:
+    """Add each family's held-out log score, over the rows that all of them can predict."""
+    refits = [Refit(result.model, result._fit.problem.n_quad) for result in results.values()]
+    found = hold_out(refits, folds, n_jobs=n_jobs, progress=progress)
+    is_shared = np.all([held.is_scored for held in found if held.failure is None], axis=0)
+    scores, notes = pd.DataFrame(np.nan, table.index, _HELD_OUT), table["note"].copy()
+    for (name, result), held in zip(results.items(), found, strict=True):
+        remarks = [held.failure] if held.failure else [*held.lacks(), *held.doubts()]
+        if held.failure is None:
+            scores.loc[name] = folds.mean_and_error(held.log_probs[0], is_shared)
+            if (is_lost := held.is_scored & ~is_shared).any():
+                lost = held.name_entries(is_lost)
+                remarks.append(f"As for other families, the held-out score leaves out {lost}.")
+        if is_careless:
+            with _remarking(remarks):
+                validity.check("cross-validation", result._fit)
+        notes[name] = " ".join(filter(None, [notes[name], *remarks]))
+    return table.drop(columns="note").join(scores).assign(note=notes)
 
 
 def _finished(family: _Prepared, outcome: Estimate | str) -> tuple[ranking.Entry | str, Any]:

@@ -25,6 +25,7 @@ from .matrices import (
 )
 from .misreadings import check_identifiers
 from .options import (
+    OUTCOME_OPTIONS,
     complete_rows,
     given_options,
     no_rows,
@@ -127,6 +128,7 @@ def sample_from_arrays(
         groupings={group: Grouping(group, (), levels) for group, (_, levels) in coded.items()},
         grouped_terms=tuple(terms),
         has_sampling_weights="prob_weights" in given,
+        outcome_sources=option_sources(given, OUTCOME_OPTIONS),
         dropped=Dropped().with_missing(gaps),
     )
     return Sample(

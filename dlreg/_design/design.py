@@ -40,7 +40,8 @@ class Design:
 
     `columns` holds each parameter's labels without the prefix, main parameter first. `sources`
     holds the column name or scalar behind each row option that prediction needs, or None if it
-    was an array. The subclasses are for formulas and for arrays.
+    was an array. `outcome_sources` does the same for censoring and weights, and is None in a file
+    of format 1. The subclasses are for formulas and for arrays.
 
     Columns, labels and terms are those of the fixed effects. `grouped_terms` has the random
     effects, in the order of the parameters and their formulas, and then the absorbed ones.
@@ -52,6 +53,7 @@ class Design:
     grouped_terms: tuple[GroupedTerm, ...] = field(default=(), kw_only=True)
     has_sampling_weights: bool = field(default=False, kw_only=True)
     dropped: Dropped = field(default_factory=Dropped, kw_only=True)
+    outcome_sources: dict[str, str | float | None] | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         labels = [label for parameter in self.columns for label in self.labels(parameter)]
@@ -219,6 +221,7 @@ class Design:
         return {
             "columns": self.columns,
             "sources": self.sources,
+            "outcome_sources": self.outcome_sources,
             "groupings": [grouping.to_state() for grouping in self.groupings.values()],
             "grouped_terms": [term.to_state() for term in self.grouped_terms],
             "has_sampling_weights": self.has_sampling_weights,
@@ -231,6 +234,7 @@ class Design:
         shared: dict[str, Any] = {
             "columns": state["columns"],
             "sources": state["sources"],
+            "outcome_sources": state.get("outcome_sources"),
             "groupings": {g["name"]: Grouping.from_state(g) for g in state.get("groupings", ())},
             "grouped_terms": tuple(map(GroupedTerm.from_state, state.get("grouped_terms", ()))),
             "has_sampling_weights": state.get("has_sampling_weights", False),
@@ -244,6 +248,7 @@ class Design:
             layout={p: [Term.from_state(t) for t in terms] for p, terms in state["layout"].items()},
             factors={name: Factor.from_state(factor) for name, factor in state["factors"].items()},
             raw_variables={name: Variable.from_state(v) for name, v in state["variables"].items()},
+            response=Factor.from_state(state["response"]) if state.get("response") else None,
         )
 
 
@@ -281,6 +286,7 @@ class FormulaDesign(Design):
     layout: dict[str, list[Term]]
     factors: dict[str, Factor]
     raw_variables: dict[str, Variable]
+    response: Factor | None = None
 
     @property
     def formulas(self) -> dict[str, str]:
@@ -401,6 +407,7 @@ class FormulaDesign(Design):
             "layout": {p: [term.to_state() for term in terms] for p, terms in self.layout.items()},
             "factors": {name: factor.to_state() for name, factor in self.factors.items()},
             "variables": {name: v.to_state() for name, v in self.raw_variables.items()},
+            "response": None if self.response is None else self.response.to_state(),
         }
 
 

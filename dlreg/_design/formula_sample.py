@@ -24,6 +24,7 @@ from .messages import refuse_infinite
 from .misreadings import check_identifiers
 from .missing_inputs import any_lacking
 from .options import (
+    OUTCOME_OPTIONS,
     complete_rows,
     frequencies,
     given_options,
@@ -143,12 +144,15 @@ def sample_from_formula(
         layout,
         covariate_factors,
         variables,
+        # A function of the user's might not be storable, and the fit can do without it.
+        None if expressions[response][0].runs_own_code else factors[response],
         groupings={
             name: _grouping(name, labels, [factors[part] for part in groups.parts.get(name, ())])
             for name, (_, labels) in coded_groups.items()
         },
         grouped_terms=grouped_terms,
         has_sampling_weights="prob_weights" in given,
+        outcome_sources=option_sources(given, OUTCOME_OPTIONS),
         dropped=dropped.with_reason(ZERO_WEIGHT, selected - dropped.total - int(kept.sum())),
     )
 

@@ -79,6 +79,8 @@ ROW_OPTIONS = {
     ),
 }
 PREDICTION_OPTIONS = tuple(name for name, option in ROW_OPTIONS.items() if option.in_prediction)
+# The options that a row needs only if its count is to be scored.
+OUTCOME_OPTIONS = tuple(name for name in ROW_OPTIONS if name not in PREDICTION_OPTIONS)
 _WEIGHTS = ("freq_weights", "prob_weights")
 
 
@@ -122,10 +124,12 @@ def read_options(given: Mapping[str, Any], table: Table) -> dict[str, np.ndarray
     }
 
 
-def option_sources(given: Mapping[str, Any]) -> dict[str, str | float | None]:
+def option_sources(
+    given: Mapping[str, Any], names: tuple[str, ...] = PREDICTION_OPTIONS
+) -> dict[str, str | float | None]:
     """Record the column name or scalar behind each option that new rows need, else None."""
     sources: dict[str, str | float | None] = {}
-    for name in PREDICTION_OPTIONS:
+    for name in names:
         value = given.get(name)
         if isinstance(value, str):
             sources[name] = str(value)
@@ -194,13 +198,13 @@ def _advice_on_fractions(y: np.ndarray) -> str:
     )
 
 
-def upper_ends(
+def checked_upper_ends(
     y: np.ndarray,
     what: str,
     options: Mapping[str, np.ndarray],
     given: Mapping[str, Any],
     index: pd.Index,
-) -> np.ndarray | None:
+) -> np.ndarray:
     """Check the response against the options, and return the inclusive upper end of each row."""
     check_counts(y, what, index)
     check_options(options, given, index)
@@ -219,7 +223,18 @@ def upper_ends(
         problem = f"{what} is above {describe('truncation_upper', given)}"
         remedy = "A row is sampled only if Y <= truncation_upper."
         refuse_rows(y > options["truncation_upper"], index, problem, remedy, y)
+    return upper
 
+
+def upper_ends(
+    y: np.ndarray,
+    what: str,
+    options: Mapping[str, np.ndarray],
+    given: Mapping[str, Any],
+    index: pd.Index,
+) -> np.ndarray | None:
+    """Do the same for rows that are to be fitted. It gives None if all are exact."""
+    upper = checked_upper_ends(y, what, options, given, index)
     counted = frequencies(options, given, index) > 0
     if upper is not y and np.isinf(upper[counted]).all():
         source = describe("status" if "status" in options else "endog_upper", given)

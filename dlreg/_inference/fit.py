@@ -14,7 +14,7 @@ from dlreg._design import Design, Rows, Sample
 from dlreg._inference.covariance.squares import Squares
 from dlreg._inference.prediction import group_effects
 from dlreg._inference.prediction.mixture import NormalMixture
-from dlreg._likelihood.estimate import MOMENTS, Estimate
+from dlreg._likelihood.estimate import ELASTIC_NET, MOMENTS, Estimate
 from dlreg._likelihood.parts import ZERO_PARTS
 from dlreg._likelihood.predictors import coefficient_slices, estimated_law, linear_predictors
 from dlreg._likelihood.problem import Problem
@@ -158,8 +158,8 @@ class Fit:
 
     @property
     def is_maximum(self) -> bool:
-        """Whether the estimate maximises the likelihood, as one by moments does not."""
-        return self.estimate.estimator != MOMENTS
+        """Whether the estimate maximises the likelihood, as one by moments or a lasso does not."""
+        return self.estimate.estimator not in (MOMENTS, ELASTIC_NET)
 
     def critical_value(self, alpha: float) -> float:
         """Give the multiple of a standard error that spans half of a 1 - alpha interval."""

@@ -14,10 +14,14 @@ import numpy as np
 from dlreg._design import Design
 from dlreg._exceptions import warn
 from dlreg._inference.fit import Covariance, Fit, FittedData
-from dlreg._likelihood.estimate import COX_REID, MAXIMUM_LIKELIHOOD, MOMENTS
+from dlreg._likelihood.estimate import COX_REID, ELASTIC_NET, MAXIMUM_LIKELIHOOD, MOMENTS
 
 # Each tool, as the subject of a sentence.
 TOOLS = {
+    "wald": "Wald inference",
+    # The estimate of a function of the coefficients, which is of use even without its error.
+    "delta method": "The delta method",
+    "cross-validation": "Cross-validation",
     # The results' own aic, bic and llr_pvalue, which know nothing of a sampling design.
     "criteria": "An information criterion",
     "lr": "The chi-square law of a likelihood ratio",
@@ -87,6 +91,7 @@ def _is_short_panel(case: Case) -> bool:
 
 FEATURES: dict[str, Callable[[Case], bool]] = {
     "moments": lambda case: case.estimator == MOMENTS,
+    "penalty": lambda case: case.estimator == ELASTIC_NET,
     "bias correction": lambda case: case.estimator == COX_REID,
     "constraints": lambda case: case.is_constrained,
     "survey and constraints": lambda case: case.is_survey and case.is_constrained,
@@ -122,10 +127,26 @@ RULES = (
     Rule(
         "moments",
         # gof() without a bootstrap only describes the fitted law.
-        tuple(tool for tool in TOOLS if tool != "goodness"),
+        tuple(tool for tool in TOOLS if tool not in ("goodness", "wald", "delta method")),
         REFUSES,
         "{tool} needs the maximum of the likelihood, but this {family} fit is by the method of "
         "moments. Use fit() in place of fit_moments().",
+    ),
+    Rule(
+        "penalty",
+        tuple(t for t in TOOLS if t not in ("goodness", "delta method", "cross-validation")),
+        REFUSES,
+        "{tool} does not hold after fit_regularized, because the penalty shrinks the coefficients "
+        "and the same rows chose which of them to keep. Judge this fit by evaluate() on other "
+        "rows, or by cross_validate. For tests and intervals, fit() the selected terms to rows "
+        "that took no part in choosing them.",
+    ),
+    Rule(
+        "penalty",
+        ("delta method",),
+        WARNS,
+        "Errors and intervals are NaN, because the delta method does not hold after "
+        "fit_regularized: the penalty shrinks the coefficients, and the same rows chose them.",
     ),
     Rule(
         "bias correction",
@@ -136,7 +157,7 @@ RULES = (
     ),
     Rule(
         "constraints",
-        ("lr", "submodel tests", "profile", *_BOOTSTRAPS, "goodness"),
+        ("lr", "submodel tests", "profile", *_BOOTSTRAPS, "goodness", "cross-validation"),
         REFUSES,
         "{tool} is not available after fit_constrained, because refits would not keep the "
         "constraints. Write them into the formula: I(x1 + x2) for equal coefficients, and offset= "
@@ -293,6 +314,19 @@ RULES = (
         WARNS,
         "{tool} ignores the survey design: its strata, its fpc, and its psu, unless that is passed "
         "as groups. The fit's own Wald inference allows for all three.",
+    ),
+    Rule(
+        "dependent rows",
+        ("cross-validation",),
+        WARNS,
+        "These folds treat the rows as independent, though the fit has cov_type={cov_type!r}. That "
+        "flatters a flexible model. Pass cv_groups= to hold out whole clusters, or blocks of time.",
+    ),
+    Rule(
+        "survey design",
+        ("cross-validation",),
+        WARNS,
+        "These folds ignore the survey design. Pass its psu as cv_groups=, to hold them out whole.",
     ),
     Rule(
         "dependent rows",

@@ -10,6 +10,23 @@ from dlreg._numerics.jets import Array
 
 # The estimators.
 MAXIMUM_LIKELIHOOD, MOMENTS, COX_REID = "maximum likelihood", "moments", "Cox-Reid"
+ELASTIC_NET = "elastic net"
+
+
+@dataclass(frozen=True, eq=False)
+class ElasticNet:
+    """The penalty alpha * sum of weights * (l1_share |b| + (1 - l1_share) b^2 / 2).
+
+    `weights` has an entry for each coefficient: 0 leaves it free, and inf holds it at zero. With
+    `standardize`, b is the coefficient times its column's standard deviation. With `refit`, the
+    penalty only selects the columns, which are then fitted without it.
+    """
+
+    alpha: float
+    l1_share: float
+    weights: Array
+    standardize: bool = True
+    refit: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +67,8 @@ class Estimate:
         The independent rows [R | q] of any linear constraints R params = q.
     smoothing : Smoothing or None
         The penalty of any smooths. Then `cov_factor` is of the penalised information.
+    elastic_net : ElasticNet or None
+        The penalty of that estimator.
     """
 
     params: Array
@@ -68,3 +87,4 @@ class Estimate:
     effects: GroupEffects | None = None
     constraints: Array | None = None
     smoothing: Smoothing | None = None
+    elastic_net: ElasticNet | None = None

@@ -39,20 +39,31 @@ from dlreg._models import (
     optimizers,
     rebuilding,
     results_moments,
+    results_regularized,
     subclasses,
 )
 from dlreg._models.cautions import cautions
 from dlreg._models.data import LabelledData
-from dlreg._models.options import make_problem, make_structure, other_designs
+from dlreg._models.options import check_identified, make_problem, make_structure, other_designs
+from dlreg._models.regularization import RegularizationMembers
 from dlreg._models.results import DiscreteLifetimeResults, DiscreteLifetimeResultsWrapper
 from dlreg._models.storage import states
 from dlreg._numerics.jets import Array
-from dlreg._optimize import match_moments, search
+from dlreg._optimize import intercepts, match_moments, search
 from dlreg.families import _nesting
 from dlreg.families._family import Family
 from dlreg.families._law import Law
 
-_SHARED_KEYWORDS = ("links", "fixed", "zero", "cure", *ROW_OPTIONS, "absorb", "missing")
+_SHARED_KEYWORDS = (
+    "links",
+    "fixed",
+    "zero",
+    "cure",
+    *ROW_OPTIONS,
+    "absorb",
+    "missing",
+    "check_rank",
+)
 _FORMULA_OPTIONS = ("formulas", "links", "fixed", "zero", "cure", *ROW_OPTIONS, "absorb")
 _FIT_KEYWORDS = (
     "start_params",
@@ -73,7 +84,7 @@ _OWN_METHOD = "search"
 _MAXIMIZER = "_maximizer"
 
 
-class DiscreteLifetimeModel(GenericLikelihoodModel):
+class DiscreteLifetimeModel(RegularizationMembers, GenericLikelihoodModel):
     """Regression for counts from a discrete lifetime family.
 
     Each family is a subclass that sets `family`. Most users build one with `from_formula`, which
@@ -95,6 +106,8 @@ class DiscreteLifetimeModel(GenericLikelihoodModel):
         A label for each row. Each group gets a random intercept in the main predictor.
     missing : {"none", "drop", "raise"}, default "none"
         Whether to drop rows with a missing value. Otherwise they raise an error.
+    check_rank : bool, default True
+        As in `from_formula`.
 
     Attributes
     ----------
@@ -108,6 +121,7 @@ class DiscreteLifetimeModel(GenericLikelihoodModel):
     """
 
     family: ClassVar[Family]
+    _checks_rank = True
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
@@ -137,11 +151,13 @@ class DiscreteLifetimeModel(GenericLikelihoodModel):
         groups: Any = None,
         absorb: Any = None,
         missing: str = "none",
+        check_rank: bool = True,
         **unknown: Any,
     ) -> None:
         exog = rebuilding.labelled(exog, unknown)
         _refuse_keywords(unknown, ("exog", "exog_params", "groups", *_SHARED_KEYWORDS))
         arguments = locals()
+        self._checks_rank = self._checks_rank and bool(check_rank)
         if (finish := self.__dict__.pop(subclasses.PENDING, None)) is not None:
             self._set_up(*finish(arguments))
             return
@@ -180,6 +196,7 @@ class DiscreteLifetimeModel(GenericLikelihoodModel):
         offset: Any = None,
         absorb: Any = None,
         missing: str = "drop",
+        check_rank: bool = True,
         eval_env: Any = 0,
         **unknown: Any,
     ) -> DiscreteLifetimeModel:
@@ -230,6 +247,9 @@ class DiscreteLifetimeModel(GenericLikelihoodModel):
             interactions such as ``"state:year"``, or arrays of labels. They replace the intercept.
         missing : {"drop", "raise"}, default "drop"
             What to do with a row in which anything that the model uses is missing.
+        check_rank : bool, default True
+            False allows collinear columns, and more columns than rows, for `fit_regularized`.
+            `fit` still refuses them.
         eval_env : int or dict, default 0
             How many frames above the caller to look up a formula's names, or a namespace.
 
@@ -257,6 +277,7 @@ class DiscreteLifetimeModel(GenericLikelihoodModel):
             )
 
         model = cls.__new__(cls)
+        model._checks_rank = bool(check_rank)
         if cls.__init__ is not DiscreteLifetimeModel.__init__:
             subclasses.initialise_from_formula(model, build, options, unknown)
             return model
@@ -304,7 +325,8 @@ class DiscreteLifetimeModel(GenericLikelihoodModel):
             kept = grouped_options.without_separated_levels(problem, sample)
             if kept is not sample:
                 sample, problem = kept, make_problem(type(self).__name__, structure, kept)
-            problem.bases  # noqa: B018  (refuses collinear columns before any fit)
+            if self._checks_rank:
+                check_identified(problem)
         data = FittedData(sample, problem)
         counted = sample.counted
         nobs = float(counted.sum() if sample.weights is None else sample.weights[counted].sum())
@@ -339,8 +361,11 @@ class DiscreteLifetimeModel(GenericLikelihoodModel):
         self.df_model = float(max(slopes, 0))
         if data is not None:
             self.df_resid = nobs - data.problem.parameter_count
-        if data is not None and has_main:
+        if data is not None and has_main and self._checks_rank:
             self.k_constant = int(data.problem.bases[structure.main].has_constant)
+        elif data is not None and has_main:
+            is_constant_column = intercepts(data.problem)[data.problem.slices[structure.main]]
+            self.k_constant = int(is_constant_column.any() or data.problem.absorbed is not None)
         for name in ("exposure", "offset", "truncation", "truncation_upper"):
             setattr(self, name, getattr(sample, name, None))
         self.prob_weights = getattr(sample, "sampling_weights", None)
@@ -441,6 +466,8 @@ class DiscreteLifetimeModel(GenericLikelihoodModel):
         if maxiter is not None and not (isinstance(maxiter, int | np.integer) and maxiter >= 0):
             raise ValueError(f"maxiter must be a whole number, at least 0, not {maxiter!r}.")
         data = self._data
+        with np.errstate(all="ignore"):
+            check_identified(data.problem)
         request = kinds.check_request(data, cov_type, cov_kwds, use_t)
         problem = grouped_options.estimated_as(data.problem, n_quad, bias_correction)
         start = None if start_params is None else self._coefficients(start_params, "start_params")
@@ -509,6 +536,8 @@ class DiscreteLifetimeModel(GenericLikelihoodModel):
 
     def _results_of(self, fit: Fit, method: str) -> DiscreteLifetimeResultsWrapper:
         kind = DiscreteLifetimeResults if fit.is_maximum else results_moments.MomentResults
+        if fit.estimate.elastic_net is not None:
+            kind = results_regularized.RegularizedResults
         model, fit = self, _as_estimated(fit)
         if fit.data is not None and fit.problem is not self._data.problem:
             # The results' own model evaluates the likelihood with the nodes that the fit used.

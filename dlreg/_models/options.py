@@ -186,14 +186,20 @@ def _check_options(name: str, structure: Structure, sample: Sample) -> None:
         )
 
 
+def check_identified(problem: Problem) -> None:
+    """Refuse more parameters than rows, and collinear columns. Only a penalty can fit those."""
+    nobs = problem.observations.nobs
+    if problem.parameter_count > nobs * (1 + 1e-12):
+        raise ValueError(
+            f"The model has {problem.parameter_count} parameters but only {nobs:g} rows. Remove "
+            "terms, hold parameters with fixed=, or use check_rank=False and fit_regularized()."
+        )
+    problem.bases  # noqa: B018  (refuses collinear columns)
+
+
 def _check_rows(problem: Problem, sample: Sample) -> None:
     structure, rows = problem.structure, problem.observations
     used = slice(None) if rows.weights is None else rows.weights > 0
-    if problem.parameter_count > rows.nobs * (1 + 1e-12):
-        raise ValueError(
-            f"The model has {problem.parameter_count} parameters but only {rows.nobs:g} rows. "
-            "Remove terms, or hold parameters with fixed=."
-        )
     if structure.zero and rows.first is not None and (rows.first[used] > 0).all():
         raise ValueError(
             f"zero={structure.zero!r} needs rows that could have been zero, but truncation rules "

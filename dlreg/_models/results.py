@@ -23,6 +23,7 @@ from dlreg._models.results_checks import CheckMembers
 from dlreg._models.results_comparison import ComparisonMembers
 from dlreg._models.results_prediction import PredictionMembers
 from dlreg._models.results_refits import RefitMembers
+from dlreg._models.results_scores import ScoreMembers
 from dlreg._models.results_storage import StorageMembers
 from dlreg._models.results_wald import WaldMembers
 from dlreg._models.summary_formats import Summary, Summary2
@@ -37,6 +38,7 @@ class DiscreteLifetimeResults(
     WaldMembers,
     RefitMembers,
     CheckMembers,
+    ScoreMembers,
     ComparisonMembers,
     StorageMembers,
     GenericLikelihoodModelResults,

@@ -17,7 +17,7 @@ from dlreg._inference import constraints, groups, smooths, validity
 from dlreg._inference.fit import Fit, check_alpha
 from dlreg._inference.prediction import natural
 from dlreg._likelihood.absorbed import is_rank_exact
-from dlreg._likelihood.estimate import COX_REID, MOMENTS
+from dlreg._likelihood.estimate import COX_REID, ELASTIC_NET, MOMENTS
 from dlreg._models.cautions import cautions
 from dlreg._models.summary_formats import Summary, Summary2
 
@@ -41,8 +41,10 @@ def summary(
         xname=xname,
         title=title or _title(fit),
     )
-    columns, names = _coefficients(results, xname, alpha)
-    if names:
+    if fit.estimate.elastic_net is not None:
+        built.tables.append(_simple_table(_selected_table(fit, xname), "Coefficients"))
+    elif not smooths.is_smooth(fit).all():
+        columns, names = _coefficients(results, xname, alpha)
         built.tables.append(summary_params(columns, yname, names, alpha, results.use_t))
     if fit.design.smooths:
         built.tables.append(_simple_table(_smooth_table(fit), "Smooth terms"))
@@ -69,8 +71,10 @@ def summary2(
     left, right = _header(results, yname)
     built = Summary2()
     built.add_dict(dict(left + right))
-    columns, names = _coefficients(results, xname, alpha)
-    if names:
+    if fit.estimate.elastic_net is not None:
+        built.add_df(_selected_table(fit, xname), float_format=float_format)
+    elif not smooths.is_smooth(fit).all():
+        columns, names = _coefficients(results, xname, alpha)
         table = second_kind.summary_params(columns, xname=names, alpha=alpha, use_t=results.use_t)
         built.add_df(table, float_format=float_format)
     if fit.design.smooths:
@@ -114,6 +118,9 @@ def _header(results: Any, yname: str | None) -> tuple[list[tuple[str, str]], ...
         methods = {results._fit.estimate.estimator: "pseudo-MLE"}
     if results._fit.design.smooths:
         methods = {results._fit.estimate.estimator: "penalised, REML"}
+    if (penalty := results._fit.estimate.elastic_net) is not None:
+        name = {0.0: "ridge", 1.0: "lasso"}.get(penalty.l1_share, ELASTIC_NET)
+        methods = {ELASTIC_NET: name + ", refitted" * penalty.refit}
     left = [
         ("Dep. Variable:", yname or results.model.endog_names),
         ("Model:", results._fit.name),
@@ -135,6 +142,27 @@ def _header(results: Any, yname: str | None) -> tuple[list[tuple[str, str]], ...
         ("converged:", str(results.converged)),
     ]
     return left, right
+
+
+def _selected_table(fit: Fit, xname: list[str] | None) -> pd.DataFrame:
+    """List the coefficients that a penalty has left, which have no errors."""
+    assert fit.estimate.elastic_net is not None
+    params, is_free = fit.estimate.params, fit.estimate.elastic_net.weights == 0
+    columns = {"penalised": np.where(is_free, "no", "yes"), "coef": params}
+    return pd.DataFrame(columns, xname or fit.labels)[is_free | (params != 0)]
+
+
+def _describe_penalty(fit: Fit) -> list[str]:
+    if (penalty := fit.estimate.elastic_net) is None:
+        return []
+    weights = penalty.weights[penalty.weights > 0]
+    zeros = np.count_nonzero(fit.estimate.params[penalty.weights > 0] == 0)
+    return [
+        f"Penalty: alpha = {penalty.alpha:.6g}{' times a weight' * bool((weights != 1).any())}, "
+        f"L1_wt = {penalty.l1_share:g}, on {'standardised' if penalty.standardize else 'raw'} "
+        f"columns. Penalised coefficients that are zero, {zeros} of {len(weights)}, are not "
+        "listed. There are no standard errors, because none would allow for the penalty."
+    ]
 
 
 def _natural_title(fit: Fit) -> str:
@@ -169,7 +197,7 @@ def _natural_table(results: Any, alpha: float) -> pd.DataFrame:
     links |= dict.fromkeys(structure.fixed, "(fixed)") | {structure.integer: "(integer)"}
     links |= {f"log10(1 - {name})": link for name, link in links.items()}
     table.insert(0, "link", [links.get(name, "") for name in table.index])
-    return table
+    return table if fit.estimate.elastic_net is None else table.iloc[:, :2]
 
 
 def _figure(number: float) -> str:
@@ -205,7 +233,7 @@ def _describe_groups(fit: Fit) -> list[str]:
 
 
 def _remarks(fit: Fit) -> list[str]:
-    notes = [*_describe_groups(fit), *fit.design.dropped.sentences()]
+    notes = [*_describe_penalty(fit), *_describe_groups(fit), *fit.design.dropped.sentences()]
     if fit.estimate.constraints is not None:
         notes.append(f"Constraints: {constraints.as_text(fit.estimate.constraints, fit.labels)}.")
     if fit.data is not None:

@@ -106,11 +106,12 @@ def effect(
     options = {**_typical_options(fit, used, weights), **groups.options(len(x)), **options}
     if isinstance(fit.design, ArrayDesign):
         rows, options["exog_params"] = _as_designs(fit, rows)
-    prediction = result.get_prediction(rows, which=which, q=q, **options)
-    y, (low, high) = (
-        np.asarray(prediction.predicted),
-        np.asarray(prediction.conf_int(alpha=alpha)).T,
-    )
+    if fit.estimate.elastic_net is None:
+        prediction = result.get_prediction(rows, which=which, q=q, **options)
+        y, (low, high) = np.asarray(prediction.predicted), np.asarray(prediction.conf_int(alpha)).T
+    else:  # a penalised fit has no errors
+        y = np.asarray(result.predict(rows, which=which, q=q, **options))
+        low = high = np.full(len(y), np.nan)
 
     # Such a value is only where the search stopped, and would set the scale of the plot.
     separated = fit.is_separated(rows_for(fit, rows, options))

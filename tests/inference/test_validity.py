@@ -32,6 +32,7 @@ FITS = {
     "absorbed survey": ("x", {"absorb": "g", "prob_weights": "w"}, SURVEY),
     "smooth": ("x + s(t, k=5)", {}, {}),
     "corrected": ("x", {"absorb": "g"}, {"bias_correction": True}),
+    "lasso": ("x", {}, {"alpha": 0.05}),
     "constrained": ("x + t", {}, {"constraints": "x = 9 * t"}),
     "constrained survey": ("x + t", {"prob_weights": "w"}, {"constraints": "x = 9 * t"}),
 }
@@ -45,6 +46,8 @@ def fitted(name, family=dlreg.DW):
 
 
 def fit_model(model, **how):
+    if "alpha" in how:
+        return model.fit_regularized(**how)
     return model.fit_constrained(**how) if "constraints" in how else model.fit(**how)
 
 
@@ -76,7 +79,8 @@ def lr_bootstrap(name):
     return dlreg.lr_test(fitted(name), smaller(name), method="bootstrap", nrep=2, rng=0).pvalue
 
 
-# Each call, and the tools of the table that it needs. Calls of fit() are not for moments.
+# Each call, and the tools of the table that it needs. Calls of fit() are not for these.
+OTHER_ESTIMATORS = ("moments", "lasso")
 REFITS = {
     "nonrobust": (covariance("nonrobust"), ["observed information"]),
     "expected": (covariance("expected"), ["expected information"]),
@@ -91,7 +95,13 @@ REFITS = {
 }
 CALLS = {
     **REFITS,
-    "wald": (lambda n: fitted(n).wald_test_terms().table.pvalue, []),
+    "wald": (lambda n: fitted(n).wald_test_terms().table.pvalue, ["wald"]),
+    "prediction": (lambda n: fitted(n).get_prediction(DATA[:2]).se, ["wald"]),
+    "evaluate": (lambda n: fitted(n).evaluate(DATA[::24]), []),
+    "cross_validate": (
+        lambda n: dlreg.cross_validate(fitted(n), DATA.w > 2.5).log_score,
+        ["cross-validation"],
+    ),
     "residuals": (lambda n: fitted(n).resid_quantile(0), []),
     "covjac": (lambda n: fitted(n).covjac, ["outer product"]),
     "covjhj": (lambda n: fitted(n).covjhj, ["sandwich"]),
@@ -103,7 +113,7 @@ CALLS = {
     "submodels": (lambda n: fitted(n).test_submodels().pvalue, ["submodel tests"]),
     "score": (score_test, ["score test"]),
     "tic": (lambda n: fitted(n).info_criteria("tic"), ["criteria", "sandwich"]),
-    "ratios": (lambda n: fitted(n).ratios().iloc[:, :3], []),
+    "ratios": (lambda n: fitted(n).ratios().iloc[:, : 1 if n == "lasso" else 3], ["delta method"]),
     "influence": (lambda n: fitted(n).get_influence().cooks_distance, ["influence"]),
     "moment test": (
         lambda n: fitted(n).get_diagnostic().test_chisquare_prob([0, 2, 5, 9]).pvalue,
@@ -137,7 +147,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "error::RuntimeWa
 
 
 @pytest.mark.parametrize(
-    ("name", "call"), [(n, c) for n in FITS for c in CALLS if n != "moments" or c not in REFITS]
+    ("name", "call"),
+    [(n, c) for n in FITS for c in CALLS if n not in OTHER_ESTIMATORS or c not in REFITS],
 )
 def test_a_tool_gives_numbers_or_the_tables_refusal(name, call):
     compute, tools = CALLS[call]

@@ -12,7 +12,7 @@ from typing import Any
 from dlreg._inference.covariance.squares import Squares
 from dlreg._inference.fit import Covariance
 from dlreg._likelihood.effects import GroupEffects
-from dlreg._likelihood.estimate import Estimate
+from dlreg._likelihood.estimate import ElasticNet, Estimate
 from dlreg._likelihood.penalty import Smoothing
 from dlreg._numerics.schur import BorderedMatrix, Pattern
 
@@ -88,6 +88,16 @@ EFFECTS = Record(
 SMOOTHING = Record(
     Smoothing, {"penalty": "penalty", "edf": "edf", "grams": "grams", "is_chosen": "is_chosen"}
 )
+ELASTIC_NET = Record(
+    ElasticNet,
+    {
+        "alpha": "alpha",
+        "l1_share": "l1_share",
+        "weights": "weights",
+        "standardize": "standardize",
+        "refit": "refit",
+    },
+)
 ESTIMATE = Record(
     Estimate,
     {
@@ -107,8 +117,9 @@ ESTIMATE = Record(
         "effects": "effects",
         "constraints": "constraints",
         "smoothing": "smoothing",
+        "elastic_net": "elastic_net",
     },
-    {"smoothing": SMOOTHING, "effects": EFFECTS},
+    {"smoothing": SMOOTHING, "effects": EFFECTS, "elastic_net": ELASTIC_NET},
 )
 SQUARES = Record(
     Squares,

@@ -104,6 +104,7 @@ def _model_state(model: Any) -> State:
         "fixed": dict(structure.fixed),
         "zero": structure.zero,
         "cure": structure.cure,
+        "check_rank": model._checks_rank,
         "attributes": _own_attributes(model),
     }
     if data is not None:
@@ -125,7 +126,7 @@ def _own_attributes(model: Any) -> State:
     """Give what a subclass or a user has set on a model, as far as it can be stored."""
     plain, attributes = object.__new__(type(model)), {}
     _attach_without_data(plain, model)
-    for name in sorted(vars(model).keys() - vars(plain).keys()):
+    for name in sorted(vars(model).keys() - vars(plain).keys() - {"_checks_rank"}):
         value = vars(model)[name]
         try:
             codec.encode(value)
@@ -151,6 +152,7 @@ def _restore_model(state: State) -> Any:
     )
     model = cls.__new__(cls)
     vars(model).update(state.get("attributes", {}))
+    model._checks_rank = state.get("check_rank", True)
     if state["sample"] is not None:
         method = state.get("n_quad"), state.get("is_adjusted", False)
         _set_up(model, structure, Sample.from_state(state["sample"]), *method)
