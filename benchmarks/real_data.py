@@ -56,7 +56,7 @@ FAMILIES = [
 ]
 PARTS = ["inflate", "hurdle", "cure"]
 OPTIONS = ["plain", "shape", *PARTS, "truncated", "upper", "exposure", "random", "absorb"]
-# The families that others tend to, with the same main covariates.
+# The families that others contain or tend to, with the same main covariates.
 LIMITS = {
     "EDW": ["DIW"],
     "DZW": ["DIW"],
@@ -68,6 +68,9 @@ LIMITS = {
     "DMWE": ["DW"],
     "DWE": ["Geometric"],
     "NB": ["Poisson"],
+    "DMOW": ["DLogLogistic"],
+    "DGenGamma": ["DW", "DIW", "DG", "DLogNormal"],
+    "DBurr12": ["DW", "DLogLogistic"],
 }
 TOLERANCE = 0.01
 

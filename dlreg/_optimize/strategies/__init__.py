@@ -9,7 +9,11 @@ from collections.abc import Callable
 from dlreg._optimize.local import Optimum
 from dlreg._optimize.strategies.general import from_given_starts, from_profiles, from_random_starts
 from dlreg._optimize.strategies.nested import from_constant_shapes, from_freed_shapes
-from dlreg._optimize.strategies.ramps import from_local_parts, from_local_shapes
+from dlreg._optimize.strategies.ramps import (
+    from_local_parts,
+    from_local_shapes,
+    from_steeper_shapes,
+)
 from dlreg._optimize.strategies.skewed import from_winsorised
 from dlreg._optimize.strategies.state import SearchState
 
@@ -21,5 +25,6 @@ STRATEGIES: tuple[Callable[[SearchState], list[Optimum]], ...] = (
     from_local_parts,
     from_local_shapes,
     from_winsorised,
+    from_steeper_shapes,
     from_given_starts,
 )

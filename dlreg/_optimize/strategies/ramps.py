@@ -25,7 +25,9 @@ _ABSENT, _STEP_RISE, _RAMP_RISE = -30.0, 8.0, 2.0
 # The shares of the rows beyond the top of a ramp, and how many times as many lie beyond its foot.
 _RAMP_SHARES, _RAMP_WIDTH = (0.005, 0.02, 0.08, 0.25), 2.5
 # The predictor at the top of a ramp.
-_PART_TOPS, _SHAPE_TOPS = (-3.0, -1.0), (-5.0, -3.0, -1.0, 1.0)
+_PART_TOPS, _SHAPE_TOPS = (-3.0, -1.0), (-5.0, -3.0, -1.0, 1.0, 3.0, 5.0)
+# Factors on a predictor that is steep already.
+_STEEPER = np.array([3.0, 10.0, 40.0])
 
 
 def from_local_parts(state: SearchState) -> list[Optimum]:
@@ -53,6 +55,21 @@ def from_local_shapes(state: SearchState) -> list[Optimum]:
             target = _Target(name, int(np.sign(position)), position, _SHAPE_TOPS)
             optima += _from_ramps(maximizer, target, best, list(_ends(state, name)))
     return optima
+
+
+def from_steeper_shapes(state: SearchState) -> list[Optimum]:
+    """Start from multiples of each shape's predictor that already spans most of its range.
+
+    In the limit that is a step, and each gap between the rows can hold a local maximum.
+    """
+    maximizer, best, starts = state.maximizer, state.incumbent, []
+    for name in maximizer.varying_shapes if best.is_possible else ():
+        values = maximizer.row_values(best.point, name)
+        if values.min() < -TOL.vague and values.max() > TOL.vague:
+            own, block = maximizer.coordinates.slices[name], np.tile(best.point, (len(_STEEPER), 1))
+            block[:, own] *= _STEEPER[:, None]
+            starts += list(block)
+    return screened_improvement(maximizer, starts, best)
 
 
 @dataclass(frozen=True)
@@ -135,6 +152,9 @@ class _End:
         # A dummy has no ramp, and its slope is found without help.
         if len(np.unique(x)) < 3:
             return
+        # The last row can make a maximum by itself, however many there are.
+        for top in tops:
+            yield self._line(self.x[self.x < self.x.max()].max(), self.x.max(), top, _STEP_RISE)
         shares = np.array(_RAMP_SHARES)
         highs, lows = np.quantile(x, [1 - shares, 1 - _RAMP_WIDTH * shares], method="lower")
         for high, low in dict(zip(highs, lows, strict=True)).items():
