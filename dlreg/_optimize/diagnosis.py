@@ -53,7 +53,7 @@ def diagnose(
     """Follow whatever diverges from an optimum to its end. `origin` is where the search began."""
     diagnosis = Diagnosis(optimum)
     was_cut_short = optimum.exhausted and maximizer.maxiter < TOL.iterations_to_diagnose
-    if was_cut_short or _is_regular(maximizer, optimum):
+    if was_cut_short or is_regular(maximizer, optimum):
         return _with_information(maximizer, diagnosis, None)
     finite: set[str] = set()
     while name := _next_suspect(maximizer, diagnosis.optimum, {*diagnosis.paths, *finite}):
@@ -87,7 +87,7 @@ def _gain_beyond_bounds(maximizer: Maximizer, optimum: Optimum) -> float:
     return float((optimum.gradient * optimum.point)[is_stopped].max(initial=0.0))
 
 
-def _is_regular(maximizer: Maximizer, optimum: Optimum) -> bool:
+def is_regular(maximizer: Maximizer, optimum: Optimum) -> bool:
     """Tell whether an optimum is clearly an interior maximum."""
     if (
         optimum.held - maximizer.discrete

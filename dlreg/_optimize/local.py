@@ -112,12 +112,6 @@ class Maximizer:
         bounds = {name: self.coordinates.search_bounds(name) for name in self.shapes}
         return [name for name, b in bounds.items() if b.is_profiled or (powers_too and b.is_power)]
 
-    @property
-    def may_be_multimodal(self) -> bool:
-        """Whether the likelihood may have several local maxima."""
-        varying = [n for n in self.coordinates.varying if not self.structure.is_part(n)]
-        return bool(self.profiled or varying) or self.is_truncated
-
     @cached_property
     def varying_shapes(self) -> list[str]:
         """The family's profiled shapes that have covariates."""

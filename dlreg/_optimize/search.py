@@ -24,7 +24,7 @@ from dlreg._optimize.exchangeable import relabelled
 from dlreg._optimize.grouped import search_random_effects
 from dlreg._optimize.linear_coordinates import resumed_if_unfinished
 from dlreg._optimize.local import Maximizer, Optimum
-from dlreg._optimize.row_order import in_canonical_order
+from dlreg._optimize.multimodality import in_canonical_order
 from dlreg._optimize.smoothness import has_open_smoothness, search_smooths
 from dlreg._optimize.start_values import first_start
 from dlreg._optimize.strategies import STRATEGIES
@@ -69,10 +69,9 @@ def search_objective(
     """
     with np.errstate(all="ignore"):
         limit = TOL.final.maxiter if maxiter is None or first_leg is not None else maxiter
-        maximizer = Maximizer(objective or objective_of(problem), limit)
-        if start is None and objective is None and maximizer.may_be_multimodal:
+        if start is None and objective is None:
             problem = in_canonical_order(problem)
-            maximizer = Maximizer(objective_of(problem), limit)
+        maximizer = Maximizer(objective or objective_of(problem), limit)
         origin = first_start(maximizer)
         point = origin if start is None else _checked_start(problem, maximizer, start)
         is_exhausted = limit == 0
@@ -132,10 +131,22 @@ def _global_estimate(state: SearchState, origin: Array) -> Estimate:
                 diagnosis = other
     maximizer, diagnosis = resumed_if_unfinished(maximizer, diagnosis, origin)
     modes = [x.value for x in state.optima if x is not best and (x.held or x.gain < TOL.mode_gain)]
-    # For complete counts and constant shapes, the profiles have already been out to every limit.
-    is_plain = not (maximizer.is_truncated or maximizer.coordinates.varying or diagnosis.paths)
-    is_sure = is_plain and diagnosis.optimum.has_converged and not diagnosis.flat.size
-    return estimate_from(state.problem, maximizer, diagnosis, modes, search, not is_sure)
+    checks_limits = not _profiles_rule_out_limits(state, diagnosis)
+    return estimate_from(state.problem, maximizer, diagnosis, modes, search, checks_limits)
+
+
+def _profiles_rule_out_limits(state: SearchState, diagnosis: Diagnosis) -> bool:
+    """Tell whether the profiles show that no limit of the family is higher than the optimum."""
+    maximizer, best = state.maximizer, diagnosis.optimum
+    if diagnosis.paths or diagnosis.flat.size or not best.has_converged:
+        return False
+    if not (maximizer.is_truncated or maximizer.coordinates.varying):
+        return True
+    # The slopes may have other maxima at a limit, so there the profiles must trail by much.
+    own = [x for x in state.profiles if not maximizer.structure.is_part(x.name)]
+    ends = [x.optima[x.outermost(side)].value for x in own for side in x.open_sides]
+    is_far_behind = bool(ends) and max(ends) < best.value - TOL.hopeless
+    return is_far_behind and not maximizer.varying_shapes
 
 
 def _preferred_if_tied(state: SearchState, diagnosis: Diagnosis) -> list[Optimum]:

@@ -114,6 +114,8 @@ class Tolerances(NamedTuple):
     few_rows: int = 400
     # A covariate's tail is long if it exceeds this multiple of the range below it.
     long_tail: float = 2.0
+    # The other rows must be able to gain this much, or the tail is taken to hide no maximum.
+    bulk_gain: float = 3.0
     # How many ends of covariates get a local optimisation from a ramp.
     ramps_tried: int = 4
 

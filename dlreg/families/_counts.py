@@ -311,7 +311,7 @@ class PoissonFamily(Family):
     """The Poisson family, with mean `mu`."""
 
     parameters = (Positive("mu"),)
-    exposure_scales_main = True
+    exposure_scales_main = is_concave_in_main = True
 
     def bind(self, values: Values, exposure: Any = None) -> Law:
         return _PoissonLaw(self, values, exposure)
@@ -326,7 +326,7 @@ class NegativeBinomialFamily(Family):
 
     parameters = (Positive("mu"), Positive("alpha", search_bounds=BESIDE_MAIN))
     limits = (Limit({"alpha": 0}, "the Poisson", "Poisson"),)
-    exposure_scales_main = True
+    exposure_scales_main = is_concave_in_main = True
 
     def bind(self, values: Values, exposure: Any = None) -> Law:
         return _NegativeBinomialLaw(self, values, exposure)

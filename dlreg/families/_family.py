@@ -93,6 +93,8 @@ class Family(abc.ABC):
     refuses_exposure: str | None = None
     # Whether an exposure multiplies the main parameter, a mean, and not a lifetime.
     exposure_scales_main = False
+    # Whether the log-likelihood is concave in the main predictor, for any given shapes.
+    is_concave_in_main = False
     # Whether the main parameter drives just one of two hazards that add up.
     has_competing_hazards = False
     # Whether parameters share a range that ends where P(Y = 0) reaches zero.

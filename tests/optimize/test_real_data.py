@@ -51,6 +51,6 @@ def test_the_highest_known_value_is_reached(family):
 
 
 def test_the_order_of_rows_changes_no_bit():
-    shuffled = np.random.default_rng(0).permutation(600)
-    first, second = fit_of(MISSED["DW"]), fit_of(MISSED["DW"], shuffled)
+    row = MISSED["DW"] | {"family": "EDW", "options": {}}
+    first, second = fit_of(row), fit_of(row, np.random.default_rng(0).permutation(600))
     assert first.params.equals(second.params) and first.llf == second.llf

@@ -9,6 +9,7 @@ import numpy as np
 
 from dlreg._likelihood.problem import Problem
 from dlreg._numerics.jets import Array
+from dlreg._optimize.diagnosis import is_regular
 from dlreg._optimize.local import Maximizer, Optimum
 from dlreg._optimize.profile import Profile, add_points, extend
 from dlreg._optimize.start_values import GridSearch, base_model, first_start
@@ -21,12 +22,14 @@ from dlreg.families._parameters import Integer, Parameter
 def from_constant_shapes(state: SearchState) -> list[Optimum]:
     """Start from the fit in which the profiled shapes and parts have no covariates.
 
-    A profile holds only a shape's mean, and so can leave a group of rows at the wrong limit.
+    A profile holds only a shape's mean, and so can leave a group of rows at the wrong limit. For the
+    parts alone, that costly fit is made only if the incumbent is no regular maximum.
     """
     maximizer = state.maximizer
-    return from_constant(
-        state, [n for n in maximizer.profiled if n in maximizer.coordinates.varying]
-    )
+    names = [name for name in maximizer.profiled if name in maximizer.coordinates.varying]
+    if names and not maximizer.varying_shapes and is_regular(maximizer, state.incumbent):
+        return []
+    return from_constant(state, names)
 
 
 def from_constant(state: SearchState, names: Collection[str]) -> list[Optimum]:
