@@ -24,10 +24,10 @@ from dlreg._optimize.exchangeable import relabelled
 from dlreg._optimize.grouped import search_random_effects
 from dlreg._optimize.linear_coordinates import resumed_if_unfinished
 from dlreg._optimize.local import Maximizer, Optimum
-from dlreg._optimize.multimodality import in_canonical_order
+from dlreg._optimize.multimodality import in_canonical_order, may_be_multimodal
 from dlreg._optimize.smoothness import has_open_smoothness, search_smooths
 from dlreg._optimize.start_values import first_start
-from dlreg._optimize.strategies import STRATEGIES
+from dlreg._optimize.strategies import BASIC_STRATEGIES, STRATEGIES
 from dlreg._optimize.strategies.nested import from_constant
 from dlreg._optimize.strategies.state import SearchState, maximize_fully
 from dlreg._optimize.tolerances import TOL
@@ -118,7 +118,7 @@ def _local_estimate(
 
 def _global_estimate(state: SearchState, origin: Array) -> Estimate:
     maximizer = state.maximizer
-    for strategy in STRATEGIES:
+    for strategy in STRATEGIES if may_be_multimodal(state.problem) else BASIC_STRATEGIES:
         state.optima.extend(strategy(state))
     # A free optimum that only ties with the rising end of a profile was on its way there.
     best = max(state.optima, key=lambda optimum: optimum.value + TOL.settled * bool(optimum.held))
@@ -154,6 +154,8 @@ def _preferred_if_tied(state: SearchState, diagnosis: Diagnosis) -> list[Optimum
     maximizer, structure = state.maximizer, state.maximizer.structure
     if (twin := relabelled(maximizer.objective, diagnosis.optimum.point)) is not None:
         return maximizer.maximize([twin])
+    if not diagnosis.flat.size:
+        return []
     # Separated rows say nothing of their shapes, which can drift until a tail has no mean.
     flat = [
         name

@@ -28,3 +28,5 @@ STRATEGIES: tuple[Callable[[SearchState], list[Optimum]], ...] = (
     from_steeper_shapes,
     from_given_starts,
 )
+# These suffice where the slopes have one maximum.
+BASIC_STRATEGIES = from_profiles, from_given_starts

@@ -17,7 +17,6 @@ from dlreg._likelihood.basis import is_constant
 from dlreg._likelihood.problem import Problem
 from dlreg._numerics.jets import Array
 from dlreg._optimize.local import Maximizer, Optimum
-from dlreg._optimize.multimodality import may_be_multimodal
 from dlreg._optimize.start_values import first_start, maximize_with_restart
 from dlreg._optimize.strategies.state import SearchState, screened_improvement
 from dlreg._optimize.tolerances import TOL
@@ -41,7 +40,7 @@ class _Tail(NamedTuple):
 def from_winsorised(state: SearchState) -> list[Optimum]:
     """Start from fits in which the long tails of covariates are pulled in."""
     maximizer, coordinates, whole = state.maximizer, state.maximizer.coordinates, state.problem
-    if not may_be_multimodal(whole) or not state.incumbent.is_possible:
+    if not state.incumbent.is_possible:
         return []
     tails = list(_long_tails(whole.compact))
     if not tails or not _bulk_disagrees(maximizer, state.incumbent, tails):
