@@ -131,8 +131,10 @@ def case_of(family, option, rng, rows):
     elif option == "exposure":
         frame, keywords["exposure"] = frame.assign(t=rng.uniform(0.5, 2, len(frame))), "t"
     frame = frame.iloc[np.sort(rng.permutation(len(frame))[:rows])]
-    # Most data sets are sorted, so neighbouring rows are alike.
-    frame = frame.assign(group=8 * np.arange(len(frame)) // len(frame))
+    if option in ("random", "absorb"):
+        # These groups are made up, and differ somewhat in their counts.
+        noisy = np.log1p(frame.y) + rng.normal(0, 3, len(frame))
+        frame = frame.assign(group=pd.qcut(noisy, 8, labels=False))
     if option == "random":
         formula += " + (1 | group)"
     elif option == "absorb":

@@ -24,17 +24,22 @@ def may_be_multimodal(problem: Problem) -> bool:
 
 
 def in_canonical_order(problem: Problem) -> Problem:
-    """Sort independent rows by all that they hold, if their order could choose among maxima.
+    """Sort independent rows by their contents, if their order could choose among maxima.
 
-    Subsamples are drawn by position, and far out on a profile, rounding in a sum can send a local
-    optimisation either way. Rows that are too many to copy stay as they are.
+    Far out on a profile, rounding in a sum can send a local optimisation either way. Many rows
+    keep the maxima well apart, and sorting them would cost a large share of the fit.
     """
-    rows = problem.observations
+    compact, rows = problem.compact, problem.compact.observations
     is_profiled = any(p.search_bounds.is_profiled for p in problem.structure.parameters[1:])
-    if not (is_profiled or len(rows) > TOL.profile_rows) or not may_be_multimodal(problem):
+    # More rows than this are subsampled, by position.
+    is_sensitive = is_profiled or len(rows) > TOL.profile_rows
+    if problem.grouped or len(rows) > TOL.many_rows or not is_sensitive:
         return problem
-    designs = [matrix for matrix in problem.matrices.values() if matrix.strides[0]]
-    keys = [*rows.arrays().values(), *rows.offsets.values(), *(x for m in designs for x in m.T)]
-    if problem.grouped or len(rows) * len(keys) > TOL.sorted_entries:
+    if not may_be_multimodal(problem):
         return problem
-    return problem.take(np.lexsort(keys[::-1]))
+    designs = [matrix for matrix in compact.matrices.values() if not is_constant(matrix)]
+    columns = [np.arcsinh(np.minimum(x, 1e13)) for x in rows.arrays().values()]
+    table = np.column_stack([*columns, *rows.offsets.values(), *designs])
+    # The key combines the columns with irrational weights, so that unequal rows differ in it.
+    weights = np.cos(1.0 + np.arange(table.shape[1])) / (np.abs(table).max(axis=0) + 1e-300)
+    return compact.take(np.argsort((table * weights).sum(axis=1)))

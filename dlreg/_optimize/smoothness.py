@@ -20,7 +20,7 @@ from dlreg._likelihood.penalty import Smoothing
 from dlreg._likelihood.problem import Problem
 from dlreg._numerics.jets import Array
 from dlreg._numerics.newton import ascend
-from dlreg._optimize.local import Maximizer
+from dlreg._optimize.multimodality import may_be_multimodal
 
 # The most refits between global searches, and the most of those.
 _MOST_REFITS, _MOST_SEARCHES = 12, 3
@@ -62,7 +62,7 @@ def search_smooths(
         # A fit at a limit has had the global search at every step.
         if best is before or not selection.is_global or best.estimate.boundary is not None:
             break
-        if not Maximizer.of(best.problem).may_be_multimodal:
+        if not may_be_multimodal(best.problem):
             break
         if not (again := search(best.problem)).llf > best.estimate.llf + _ANOTHER_MAXIMUM:
             break

@@ -168,8 +168,6 @@ class Tolerances(NamedTuple):
     # Above this many distinct rows, or this cost of a Hessian, profiles use a reduced problem.
     many_rows: float = 6000
     costly_hessian: float = 5e6
-    # The most entries of data that are copied to sort the rows.
-    sorted_entries: int = 2_000_000
     # Rows of the first subsample for profiles, warm starts and further starts, and their growth.
     profile_rows: int = 2000
     warm_rows: int = 3000

@@ -22,8 +22,8 @@ from dlreg.families._parameters import Integer, Parameter
 def from_constant_shapes(state: SearchState) -> list[Optimum]:
     """Start from the fit in which the profiled shapes and parts have no covariates.
 
-    A profile holds only a shape's mean, and so can leave a group of rows at the wrong limit. For the
-    parts alone, that costly fit is made only if the incumbent is no regular maximum.
+    A profile holds only a shape's mean, and so can leave a group of rows at the wrong limit. For
+    the parts alone, that costly fit is made only if the incumbent is no regular maximum.
     """
     maximizer = state.maximizer
     names = [name for name in maximizer.profiled if name in maximizer.coordinates.varying]

@@ -88,8 +88,10 @@ def _long_tails(problem: Problem) -> Iterator[_Tail]:
     for name in problem.slices:
         if is_constant(matrix := problem.matrices[name]):
             continue
+        # The columns of a smooth follow a tail by themselves.
+        is_plain = problem.penalty[problem.slices[name]] == 0
         for column, ordered in enumerate(np.sort(matrix[::step], axis=0).T):
-            for sign in (1, -1) if ordered[0] < ordered[-1] else ():
+            for sign in (1, -1) if is_plain[column] and ordered[0] < ordered[-1] else ():
                 x = sign * ordered[::sign]
                 above = x[x > x[0]]
                 caps = above[(_CAPS * len(above)).astype(int)]
