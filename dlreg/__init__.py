@@ -2,7 +2,7 @@
 
 from dlreg import datasets, families, measures, plots, testing
 from dlreg._comparison import anova, compare, lr_test, vuong_test
-from dlreg._design import type2_censored
+from dlreg._design import split_episodes, type2_censored
 from dlreg._exceptions import BoundaryWarning
 from dlreg._fit_families import fit_families
 from dlreg._inference.prediction.stress import stress_strength
@@ -115,6 +115,7 @@ __all__ = [
     "monte_carlo",
     "plots",
     "restore",
+    "split_episodes",
     "stress_strength",
     "testing",
     "type2_censored",

@@ -10,6 +10,7 @@ from .options import ROW_OPTIONS
 from .rows import Rows
 from .sample import Sample
 from .scope import capture_environment
+from .splitting import split_episodes
 from .variables import Variable
 
 __all__ = [
@@ -24,5 +25,6 @@ __all__ = [
     "capture_environment",
     "sample_from_arrays",
     "sample_from_formula",
+    "split_episodes",
     "type2_censored",
 ]

@@ -129,6 +129,7 @@ def sample_from_arrays(
         grouped_terms=tuple(terms),
         has_sampling_weights="prob_weights" in given,
         outcome_sources=option_sources(given, OUTCOME_OPTIONS),
+        has_subjects="subject" in given,
         dropped=Dropped().with_missing(gaps),
     )
     return Sample(

@@ -52,6 +52,7 @@ class Design:
     groupings: dict[str, Grouping] = field(default_factory=dict, kw_only=True)
     grouped_terms: tuple[GroupedTerm, ...] = field(default=(), kw_only=True)
     has_sampling_weights: bool = field(default=False, kw_only=True)
+    has_subjects: bool = field(default=False, kw_only=True)
     dropped: Dropped = field(default_factory=Dropped, kw_only=True)
     outcome_sources: dict[str, str | float | None] | None = field(default=None, kw_only=True)
 
@@ -225,6 +226,7 @@ class Design:
             "groupings": [grouping.to_state() for grouping in self.groupings.values()],
             "grouped_terms": [term.to_state() for term in self.grouped_terms],
             "has_sampling_weights": self.has_sampling_weights,
+            "has_subjects": self.has_subjects,
             "dropped": self.dropped.to_state(),
         }
 
@@ -238,6 +240,7 @@ class Design:
             "groupings": {g["name"]: Grouping.from_state(g) for g in state.get("groupings", ())},
             "grouped_terms": tuple(map(GroupedTerm.from_state, state.get("grouped_terms", ()))),
             "has_sampling_weights": state.get("has_sampling_weights", False),
+            "has_subjects": state.get("has_subjects", False),
             "dropped": Dropped.from_state(state["dropped"]) if "dropped" in state else Dropped(),
         }
         if state["kind"] == "arrays":

@@ -153,6 +153,7 @@ def sample_from_formula(
         grouped_terms=grouped_terms,
         has_sampling_weights="prob_weights" in given,
         outcome_sources=option_sources(given, OUTCOME_OPTIONS),
+        has_subjects="subject" in given,
         dropped=dropped.with_reason(ZERO_WEIGHT, selected - dropped.total - int(kept.sum())),
     )
 

@@ -11,7 +11,10 @@ import pandas as pd
 
 from .columns import read_numbers
 from .dropped import Source
+from .group_input import read_labels
+from .groups import combine
 from .messages import listing, refuse_rows
+from .misreadings import check_identifiers
 from .table import Table
 
 MAX_COUNT = 1e12
@@ -26,13 +29,14 @@ class RowOption:
     """Which values an option takes, that `rule` in words, and where they go.
 
     `field` is the attribute of a `Sample` that holds them. New rows need an option that is
-    `in_prediction`.
+    `in_prediction`. One that `is_label` takes any labels, which are numbered.
     """
 
     is_valid: Callable[[np.ndarray], np.ndarray]
     rule: str
     field: str | None = None
     in_prediction: bool = False
+    is_label: bool = False
 
 
 ROW_OPTIONS = {
@@ -77,6 +81,7 @@ ROW_OPTIONS = {
     "offset": RowOption(
         np.isfinite, "An offset must be finite.", field="offset", in_prediction=True
     ),
+    "subject": RowOption(np.isfinite, "Give each row a label.", field="subjects", is_label=True),
 }
 PREDICTION_OPTIONS = tuple(name for name, option in ROW_OPTIONS.items() if option.in_prediction)
 # The options that a row needs only if its count is to be scored.
@@ -119,9 +124,18 @@ def describe(name: str, given: Mapping[str, Any]) -> str:
 def read_options(given: Mapping[str, Any], table: Table) -> dict[str, np.ndarray]:
     """Copy each option to floats for the selected rows, with NaN where it is missing."""
     return {
-        name: read_numbers(table.align(value, name), describe(name, given), table.index)
+        name: _label_numbers(value, table, describe(name, given))
+        if name in ROW_OPTIONS and ROW_OPTIONS[name].is_label
+        else read_numbers(table.align(value, name), describe(name, given), table.index)
         for name, value in given.items()
     }
+
+
+def _label_numbers(value: Any, table: Table, what: str) -> np.ndarray:
+    column = read_labels(value, table, what)
+    check_identifiers(column, what)
+    codes = combine([column])[0]
+    return np.where(codes < 0, np.nan, codes)
 
 
 def option_sources(

@@ -18,6 +18,9 @@ class Rows:
 
     A row is not valid if a covariate or an option is missing. `frame` holds the raw variables of
     a formula model. `codes` has each grouping's positions in its levels, and -1 for an unseen one.
+
+    A row may stand for a path of covariates. It is then the first episode, and each of `later` has
+    a further one for every valid row, which takes over from its truncation + 1.
     """
 
     index: pd.Index
@@ -29,6 +32,7 @@ class Rows:
     truncation_upper: np.ndarray | None = None
     frame: pd.DataFrame | None = None
     codes: dict[str, np.ndarray] = field(default_factory=dict)
+    later: tuple[Rows, ...] = ()
 
 
 def complete_options(options: Mapping[str, np.ndarray], n: int) -> np.ndarray:

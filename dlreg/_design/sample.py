@@ -13,6 +13,7 @@ from dlreg._exceptions import warn
 
 from .design import Design, FormulaDesign
 from .dropped import ZERO_WEIGHT, Dropped
+from .episodes import check_episodes
 from .group_checks import check_grouped_terms
 from .group_input import label_variables, read_labels
 from .groups import UNSEEN, used_levels
@@ -42,6 +43,7 @@ class Sample:
     a censored row overlaps its truncation range, but may reach beyond it. `frame` holds the raw
     variables of a formula model. `weights` are frequencies. `matrices` has a design for each
     parameter and for the key of each grouped term, and `codes` each grouping's levels by row.
+    `subjects` numbers the subjects whose episodes the rows are, if any were declared.
     """
 
     response_name: str
@@ -59,6 +61,7 @@ class Sample:
     table: Table = field(repr=False)
     sampling_weights: np.ndarray | None = None
     codes: dict[str, np.ndarray] = field(default_factory=dict)
+    subjects: np.ndarray | None = None
 
     @property
     def index(self) -> pd.Index:
@@ -257,6 +260,7 @@ class Sample:
             "truncation": self.truncation,
             "truncation_upper": self.truncation_upper,
             "codes": self.codes,
+            "subjects": self.subjects,
             "design": self.design.to_state(),
             "matrices": {p: None if _is_intercept(m) else m for p, m in self.matrices.items()},
             "frame": _without_index(self.frame),
@@ -286,6 +290,7 @@ class Sample:
             truncation=state["truncation"],
             truncation_upper=state["truncation_upper"],
             codes=state.get("codes", {}),
+            subjects=state.get("subjects"),
             design=Design.from_state(state["design"]),
             matrices={
                 p: intercept(len(index)) if m is None else m for p, m in state["matrices"].items()
@@ -316,10 +321,13 @@ def observation_fields(
     table: Table,
 ) -> dict[str, Any]:
     """Check how the rows were observed, and return those fields of a `Sample`."""
+    upper = upper_ends(y, f"The response {name!r}", options, given, table.index)
+    if "subject" in options:
+        check_episodes(y, upper, options, given, table)
     return {
         "response_name": name,
         "y": y,
-        "upper": upper_ends(y, f"The response {name!r}", options, given, table.index),
+        "upper": upper,
         **{attribute: options.get(option) for attribute, option in _OPTION_FIELDS.items()},
         "table": table,
     }

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -14,6 +14,7 @@ from dlreg._design import Design, Rows, Sample
 from dlreg._inference.covariance.squares import Squares
 from dlreg._inference.prediction import group_effects
 from dlreg._inference.prediction.mixture import NormalMixture
+from dlreg._inference.prediction.piecewise import Piecewise
 from dlreg._likelihood.estimate import ELASTIC_NET, MOMENTS, Estimate
 from dlreg._likelihood.parts import ZERO_PARTS
 from dlreg._likelihood.predictors import coefficient_slices, estimated_law, linear_predictors
@@ -191,7 +192,8 @@ class Fit:
 
         The predictors come first, in the links' order. Their variances over unseen groups follow
         in the same order, where there are any. Given the `slopes` of the rows' matrices in a
-        covariate, give the inputs' derivatives in that.
+        covariate, give the inputs' derivatives in that. The predictors of a path's later episodes
+        come last, each episode's `input_count` after those of the one before.
         """
         params, main, count = self.estimate.params, self.structure.main, int(rows.valid.sum())
         matrices = rows.matrices if slopes is None else slopes
@@ -212,11 +214,17 @@ class Fit:
                 inputs[index] = Input(eta, span, matrices[name], grouped.get(name))
             if name in variances:
                 inputs[len(self.slices) + index] = Input(variances[name][0], at, variances[name][1])
+        for step, episode in enumerate(rows.later, start=1):
+            own = self.inputs(episode)
+            inputs |= {step * self.input_count + i: own[i] for i in range(len(self.slices))}
         return inputs
+
+    def _jets(self, rows: Rows, order: int) -> dict[int, Number]:
+        return {i: variable(x.value, i, order) for i, x in self.inputs(rows).items()}
 
     def _variables(self, rows: Rows, order: int) -> tuple[dict[str, Number], dict[str, Number]]:
         """Give the predictors, and the standard deviations of their unseen effects, as jets."""
-        jets = {i: variable(x.value, i, order) for i, x in self.inputs(rows).items()}
+        jets = self._jets(rows, order)
         names, sds = list(self.slices), {}
         for index, name in enumerate(names):
             if (variance := jets.get(len(names) + index)) is not None:
@@ -250,12 +258,14 @@ class Fit:
             total = variance + sds.get(name, 0.0) ** 2
             sds[name] = where(value_of(total) > 0, np.sqrt(total), 0.0)
         sds = {name: sds[name] for name in etas if name in sds}
-        options = rows.exposure, *((None, None) if base else seen_range(rows))
+        options: tuple = rows.exposure, *((None, None) if base else seen_range(rows))
         if base:
             etas = {name: eta for name, eta in etas.items() if not structure.is_part(name)}
             sds = {name: sd for name, sd in sds.items() if name in etas}
             structure = replace(structure, links={n: structure.links[n] for n in etas}, parts=())
         conditional = partial(_conditional_law, structure, replace(self.estimate, effects=None))
+        if rows.later:
+            conditional, options = partial(_path_law, conditional), self._episodes(rows, order)
         law = conditional(etas, *options)
         if sds:
             return NormalMixture(conditional, etas, sds, options, law.has_lifetime)
@@ -263,6 +273,17 @@ class Fit:
             return law
         # The main parameter gives a law its length, even if no other differs between the rows.
         return conditional(etas, *options, shape=int(rows.valid.sum()))
+
+    def _episodes(self, rows: Rows, order: int) -> tuple:
+        """List each episode's start and exposure, and how far its predictors are from the first's.
+
+        As differences, they follow any effect that is added to the first episode's predictors.
+        """
+        jets, found = self._jets(rows, order), []
+        for step, episode in enumerate((rows, *rows.later)):
+            found += [np.asarray(episode.truncation) + 1, episode.exposure]
+            found += [jets[step * self.input_count + i] - jets[i] for i in range(len(self.slices))]
+        return tuple(found)
 
     def gradient(self, quantity: Number, rows: Rows) -> Array:
         """Differentiate a jet, whose last axis is the valid row, by the coefficients.
@@ -298,6 +319,8 @@ class Fit:
             if name in rows.matrices and (among is None or name in among):
                 moves = self.runs_along(name, rows.matrices[name])
                 separated |= moves & ~np.logical_and(name == self.structure.zero, spared)
+        for episode in rows.later:
+            separated |= self.is_separated(episode, True, among)
         return separated
 
     def adds_no_zeros(self, rows: Rows) -> Any:
@@ -314,6 +337,16 @@ def _conditional_law(
     if shape is not None:
         values[structure.main] = np.broadcast_to(values[structure.main], shape)
     return estimated_law(structure, estimate, values, *options)
+
+
+def _path_law(conditional: Callable[..., Law], etas: Any, *episodes: Any, **shape: Any) -> Law:
+    """Join the laws of the episodes that `Fit._episodes` lists."""
+    size, laws = 2 + len(etas), []
+    for at in range(0, len(episodes), size):
+        _, exposure, *moves = episodes[at : at + size]
+        own = {name: eta + move for (name, eta), move in zip(etas.items(), moves, strict=True)}
+        laws.append(conditional(own, exposure, **shape))
+    return Piecewise.of(laws, episodes[::size])
 
 
 def row_weights(sample: Sample) -> Array:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from dlreg._inference.fit import FittedData
+from dlreg._likelihood.problem import Problem
 from dlreg._numerics.jets import Array
 
 
@@ -20,10 +21,23 @@ def is_nested(inner: Array, outer: Array) -> bool:
     return bool((owner[inner] == outer).all())
 
 
+def unit_count(problem: Problem) -> float:
+    """Count the independent units of positive weight."""
+    if problem.units is None or not problem.has_random_effects:
+        return problem.observations.subject_count
+    return float(np.count_nonzero(np.bincount(problem.units, problem.observations.weights)))
+
+
 def require_whole_units(data: FittedData, clusters: Array, what: str) -> None:
-    """Refuse clusters that split rows which share a random effect."""
+    """Refuse clusters that split a subject, or rows which share a random effect."""
     units, weights = data.problem.units, data.problem.observations.weights
     used = slice(None) if weights is None else weights > 0
+    subjects = data.problem.observations.subjects
+    if subjects is not None and not is_nested(subjects[used], clusters[used]):
+        raise ValueError(
+            f"{what} splits the episodes of a subject, and only whole subjects are independent. "
+            "Give the variable of subject=, or one that is constant within each subject."
+        )
     if units is not None and not is_nested(units[used], clusters[used]):
         names = dict.fromkeys(t.group for t in data.sample.design.grouped_terms if t.is_random)
         raise ValueError(

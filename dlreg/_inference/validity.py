@@ -9,11 +9,10 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import NamedTuple
 
-import numpy as np
-
 from dlreg._design import Design
 from dlreg._exceptions import warn
 from dlreg._inference.fit import Covariance, Fit, FittedData
+from dlreg._inference.units import unit_count
 from dlreg._likelihood.estimate import COX_REID, ELASTIC_NET, MAXIMUM_LIKELIHOOD, MOMENTS
 
 # Each tool, as the subject of a sentence.
@@ -42,6 +41,8 @@ TOOLS = {
     "parametric bootstrap": "The parametric bootstrap",
     "goodness": "A test of fit",
     "bootstrap test": "A bootstrap test",
+    "simulation": "Simulating the fitted rows",
+    "average": "An average over the fitted rows",
     "moment test": "test_chisquare_prob()",
     "influence": "get_influence()",
 }
@@ -75,9 +76,7 @@ class Case(NamedTuple):
 
 def _has_one_unit(case: Case) -> bool:
     problem = None if case.data is None else case.data.problem
-    if problem is None or problem.units is None:
-        return False
-    return bool(np.count_nonzero(np.bincount(problem.units, problem.observations.weights)) < 2)
+    return problem is not None and problem.has_random_effects and unit_count(problem) < 2
 
 
 def _is_short_panel(case: Case) -> bool:
@@ -86,7 +85,7 @@ def _is_short_panel(case: Case) -> bool:
         return False
     structure = problem.structure
     has_shapes = any(n != structure.main and not structure.is_part(n) for n in structure.links)
-    return has_shapes and problem.observations.nobs < SHORT_PANEL * problem.absorbed.rank
+    return has_shapes and problem.observations.subject_count < SHORT_PANEL * problem.absorbed.rank
 
 
 FEATURES: dict[str, Callable[[Case], bool]] = {
@@ -101,6 +100,12 @@ FEATURES: dict[str, Callable[[Case], bool]] = {
     "absorbed effects": lambda case: any(not term.is_random for term in case.design.grouped_terms),
     "biased shapes": lambda case: _is_short_panel(case) and case.estimator != COX_REID,
     "smooths": lambda case: bool(case.design.smooths),
+    "episodes": lambda case: (
+        case.data is not None and case.data.problem.observations.subjects is not None
+    ),
+    "changing covariates": lambda case: (
+        case.data is not None and case.data.problem.changes_within_subjects
+    ),
     "robust": lambda case: case.estimator != MOMENTS and case.covariance.is_robust,
     "robust, without a survey": lambda case: FEATURES["robust"](case) and not case.is_survey,
     "survey and grouped terms": lambda case: case.is_survey and bool(case.design.grouped_terms),
@@ -126,8 +131,12 @@ _BOOTSTRAPS = ("bootstrap", "cluster bootstrap", "parametric bootstrap", "bootst
 RULES = (
     Rule(
         "moments",
-        # gof() without a bootstrap only describes the fitted law.
-        tuple(tool for tool in TOOLS if tool not in ("goodness", "wald", "delta method")),
+        # gof() without a bootstrap only describes the fitted law, as predictions do.
+        tuple(
+            tool
+            for tool in TOOLS
+            if tool not in ("goodness", "wald", "delta method", "simulation", "average")
+        ),
         REFUSES,
         "{tool} needs the maximum of the likelihood, but this {family} fit is by the method of "
         "moments. Use fit() in place of fit_moments().",
@@ -256,6 +265,37 @@ RULES = (
         REFUSES,
         "{tool} is not available with absorbed effects. Use the default covariance, or "
         "cov_type='cluster'.",
+    ),
+    Rule(
+        "episodes",
+        (
+            "parametric bootstrap",
+            "goodness",
+            "bootstrap test",
+            "simulation",
+            "moment test",
+            "expected information",
+        ),
+        REFUSES,
+        "{tool} needs each subject's covariates for as long as it might have lived, and its "
+        "episodes end where it failed or was censored. For errors, use bootstrap(), which "
+        "resamples subjects. To check the fit, use resid_quantile() or plots.survival(). To draw "
+        "lives along paths that you know, pass them to simulate() as exog, with subject=.",
+    ),
+    Rule(
+        "episodes",
+        ("serial sandwich",),
+        REFUSES,
+        "{tool} is for rows that form a time series, and these are episodes of subjects. Use "
+        "cov_type='HC0', which allows any dependence within a subject, or 'cluster'.",
+    ),
+    Rule(
+        "changing covariates",
+        ("average",),
+        WARNS,
+        "{tool} counts each subject once, with the covariates of its first episode as if they "
+        "never changed. For covariates that do, pass their paths to get_prediction() as exog, "
+        "with subject=.",
     ),
     Rule(
         "biased shapes",

@@ -91,7 +91,7 @@ def derivatives(
 
 def row_log_likelihoods(problem: Problem, params: Array, integer: float | None) -> Array:
     """Give each row's log-probability, unweighted."""
-    if problem.units is not None:
+    if problem.has_random_effects:
         raise ValueError(
             "Under random effects the rows of a group share one integral, so no row has a "
             "log-likelihood of its own. Use loglike, which is the sum over the groups."

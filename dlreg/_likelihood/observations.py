@@ -20,6 +20,9 @@ class Observations:
 
     `weights` multiplies a row's log-probability. It is the row's frequency, the number of rows that
     it stands for, times any `sampling_weights`. Those average 1, so `nobs` counts rows either way.
+
+    `subjects` numbers the subjects if some have several rows, their episodes. A frequency then
+    counts identical subjects. Without it each row is a subject.
     """
 
     lower: Array
@@ -30,6 +33,7 @@ class Observations:
     exposure: Array | None = None
     offsets: Mapping[str, Array] = field(default_factory=dict)
     sampling_weights: Array | None = None
+    subjects: Array | None = None
 
     def __len__(self) -> int:
         return self.lower.shape[-1]
@@ -44,6 +48,35 @@ class Observations:
         if self.sampling_weights is None or self.weights is None:
             return self.weights
         return self.weights / np.where(self.sampling_weights > 0, self.sampling_weights, 1.0)
+
+    @cached_property
+    def subject_count(self) -> float:
+        """The size of the sample. `nobs` is the total weight, which also counts episodes."""
+        if self.subjects is None:
+            return self.nobs
+        counts = self.frequencies
+        return float(self.is_first.sum() if counts is None else np.round(counts @ self.is_first, 9))
+
+    @cached_property
+    def is_first(self) -> Array:
+        """Flag each subject's first episode of positive weight."""
+        return self._outermost(1)
+
+    @cached_property
+    def is_last(self) -> Array:
+        """Flag each subject's last episode of positive weight."""
+        return self._outermost(-1)
+
+    def _outermost(self, direction: int) -> Array:
+        flags = np.ones(len(self), dtype=bool) if self.weights is None else self.weights > 0
+        if self.subjects is None:
+            return flags
+        entry = np.zeros(len(self)) if self.first is None else self.first
+        order = np.lexsort((self.upper < np.inf, self.lower, entry))[::direction]
+        order = order[flags[order]]
+        flags[:] = False
+        flags[order[np.unique(self.subjects[order], return_index=True)[1]]] = True
+        return flags
 
     @property
     def is_censored(self) -> bool:

@@ -71,13 +71,47 @@ class Problem:
             return None
         return AbsorbedFactors(self.grouped) if self.compact is self else self.compact.absorbed
 
+    @property
+    def has_random_effects(self) -> bool:
+        return bool(self.grouped) and self.grouped[0].is_random
+
     @cached_property
     def units(self) -> Array | None:
-        """Number the sets of rows that random effects make dependent, if there are any."""
-        if not self.grouped or not self.grouped[0].is_random:
-            return None
-        labels = connected_sets(self.grouped)[0][self.grouped[0].codes]
-        return np.unique(labels, return_inverse=True)[1]
+        """Number the independent sets of rows, unless each row is one.
+
+        Rows are in one unit if they are episodes of a subject, or share a random effect.
+        """
+        subjects = self.observations.subjects
+        if not self.has_random_effects:
+            return subjects
+        first, links = self.grouped[0], list(self.grouped)
+        if subjects is not None:
+            links.append(replace(first, codes=subjects, n_levels=subjects.max() + 1))
+        return np.unique(connected_sets(links)[0][first.codes], return_inverse=True)[1]
+
+    @property
+    def unit_copies(self) -> Array | None:
+        """How many independent copies of its unit each row stands for, or None for one.
+
+        Copies of a row share its random effects, so under those they lie within the one unit.
+        """
+        return None if self.has_random_effects else self.observations.frequencies
+
+    @cached_property
+    def changes_within_subjects(self) -> bool:
+        """Whether anything on which a law depends differs between two episodes of a subject."""
+        rows = self.observations
+        if rows.subjects is None:
+            return False
+        used = np.arange(len(rows)) if rows.weights is None else np.flatnonzero(rows.weights)
+        order = used[np.argsort(rows.subjects[used], kind="stable")]
+        is_shared = np.diff(rows.subjects[order]) == 0
+        earlier, later = order[:-1][is_shared], order[1:][is_shared]
+        values = [*self.matrices.values(), *rows.offsets.values(), rows.exposure]
+        values += [x for block in self.grouped for x in (block.codes, block.matrix)]
+        return any(
+            x is not None and not np.allclose(x[earlier], x[later], 1e-12, 0) for x in values
+        )
 
     def positions(self, labels: Sequence[str]) -> Array:
         """Find the coefficients that have these labels, as far as the problem still has them."""

@@ -102,6 +102,8 @@ class DiscreteLifetimeModel(RegularizationMembers, GenericLikelihoodModel):
         As in `from_formula`.
     status, endog_upper, truncation, truncation_upper, freq_weights, prob_weights, exposure, offset
         As in `from_formula`, each a scalar, an array or a Series.
+    subject : array_like, optional
+        As in `from_formula`: a label for each row.
     groups : array_like, optional
         A label for each row. Each group gets a random intercept in the main predictor.
     missing : {"none", "drop", "raise"}, default "none"
@@ -148,6 +150,7 @@ class DiscreteLifetimeModel(RegularizationMembers, GenericLikelihoodModel):
         prob_weights: Any = None,
         exposure: Any = None,
         offset: Any = None,
+        subject: Any = None,
         groups: Any = None,
         absorb: Any = None,
         missing: str = "none",
@@ -194,6 +197,7 @@ class DiscreteLifetimeModel(RegularizationMembers, GenericLikelihoodModel):
         prob_weights: Any = None,
         exposure: Any = None,
         offset: Any = None,
+        subject: Any = None,
         absorb: Any = None,
         missing: str = "drop",
         check_rank: bool = True,
@@ -202,7 +206,7 @@ class DiscreteLifetimeModel(RegularizationMembers, GenericLikelihoodModel):
     ) -> DiscreteLifetimeModel:
         """Build a model from a formula.
 
-        The eight options from `status` to `offset` each take a column name, a scalar, an array as
+        The nine options from `status` to `subject` each take a column name, a scalar, an array as
         long as `data`, or a Series, which is aligned by its index.
 
         Parameters
@@ -242,6 +246,11 @@ class DiscreteLifetimeModel(RegularizationMembers, GenericLikelihoodModel):
             Multiplies the continuous lifetime, or the mean of Poisson and NB.
         offset : optional
             Added to the main linear predictor.
+        subject : optional
+            Whose episode each row is, for time-varying covariates. An episode starts at the count
+            truncation + 1, and is right-censored where it ends without a failure. `nobs`, the
+            criteria, robust errors and the bootstrap then count subjects. See
+            `dlreg.split_episodes`.
         absorb : str, array_like or list, optional
             Factors whose fixed effects enter the main predictor without any dummies: column names,
             interactions such as ``"state:year"``, or arrays of labels. They replace the intercept.
@@ -328,7 +337,7 @@ class DiscreteLifetimeModel(RegularizationMembers, GenericLikelihoodModel):
             if self._checks_rank:
                 check_identified(problem)
         data = FittedData(sample, problem)
-        counted = sample.counted
+        counted = problem.observations.is_first
         nobs = float(counted.sum() if sample.weights is None else sample.weights[counted].sum())
         self._attach(structure, sample.design, sample.response_name, sample.formula, nobs, data)
 

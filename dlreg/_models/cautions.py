@@ -46,7 +46,7 @@ def _short_panel(problem: Problem, estimate: Estimate) -> str | None:
     shapes = problem.structure.shapes
     if problem.absorbed is None or not shapes or problem.is_adjusted:
         return None
-    if (rows := problem.observations.nobs / problem.absorbed.rank) >= SHORT_PANEL:
+    if (rows := problem.observations.subject_count / problem.absorbed.rank) >= SHORT_PANEL:
         return None
     try:
         check_correction(problem)
@@ -66,13 +66,13 @@ def _short_follow_up(problem: Problem, estimate: Estimate) -> str | None:
         return None
     rows = problem.observations
     weights = np.ones(len(rows)) if rows.weights is None else rows.weights
-    is_censored = (rows.upper == np.inf) & (weights > 0)
+    is_censored = (rows.upper == np.inf) & rows.is_last
     exposure = np.ones(len(rows)) if rows.exposure is None else rows.exposure
     times = (rows.lower / exposure)[is_censored]
     order = np.argsort(times)
     shares = np.cumsum(weights[is_censored][order])
     end = times[order[np.searchsorted(shares, _END_OF_FOLLOW_UP * shares[-1])]]
-    used = np.flatnonzero(weights)
+    used = np.flatnonzero(rows.is_last)
     used = used[random_rows(len(used), min(len(used), _ROWS))]
     part = problem.take(used).observing(first=None, end=None)
     law = part.law(replace(estimate, boundary=None, power_tail=False))

@@ -141,7 +141,7 @@ def as_estimated(problem: Problem, estimate: Estimate) -> Problem:
 def _check_nodes(problem: Problem, n_quad: Any) -> None:
     if isinstance(n_quad, bool) or not isinstance(n_quad, int | np.integer) or n_quad < 1:
         raise ValueError(f"n_quad must be a whole number, at least 1, not {n_quad!r}.")
-    if problem.units is None:
+    if not problem.has_random_effects:
         raise ValueError("n_quad is for random effects, and this model has none. Leave it out.")
     groups = list(dict.fromkeys(block.group for block in problem.grouped))
     if n_quad > 1 and len(groups) > 1:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -134,14 +135,15 @@ def make_problem(name: str, structure: Structure, sample: Sample) -> Problem:
         lower = lower if first is None else np.maximum(lower, first)
         upper = upper if end is None else np.minimum(upper, end)
     offsets = {} if sample.offset is None else {structure.main: sample.offset}
-    weights, sampling = sample.weights, _scaled_sampling_weights(sample)
-    if sampling is not None:
-        weights = sampling if weights is None else weights * sampling
+    rows = Observations(lower, upper, first, end, sample.weights, sample.exposure, offsets)
+    rows = _with_sampling_weights(
+        replace(rows, subjects=_subjects(sample)), sample.sampling_weights
+    )
     problem = Problem(
         structure,
         {name: sample.matrices[name] for name in structure.links},
         {name: sample.design.labels(name) for name in structure.links},
-        Observations(lower, upper, first, end, weights, sample.exposure, offsets, sampling),
+        rows,
         grouped_blocks(name, structure, sample),
         smooths=tuple(_roughness(sample.design)),
     )
@@ -157,15 +159,23 @@ def _roughness(design: Design) -> Iterator[Roughness]:
         )
 
 
-def _scaled_sampling_weights(sample: Sample) -> Array | None:
-    """Scale the sampling weights to average 1 over the rows that have any."""
-    if sample.sampling_weights is None:
+def _subjects(sample: Sample) -> Array | None:
+    """Number the subjects from 0, unless each has one row."""
+    if sample.subjects is None:
         return None
-    weights = sample.sampling_weights / sample.sampling_weights.max()
-    return weights / np.average(
-        weights[weights > 0],
-        weights=None if sample.weights is None else sample.weights[weights > 0],
-    )
+    found, codes = np.unique(sample.subjects, return_inverse=True)
+    return None if len(found) == len(codes) else codes
+
+
+def _with_sampling_weights(rows: Observations, sampling: Array | None) -> Observations:
+    """Weight the rows, at a scale that averages 1 over the subjects that have any weight."""
+    if sampling is None:
+        return rows
+    sampling = sampling / sampling.max()
+    counts = np.ones(len(rows)) if rows.weights is None else rows.weights
+    firsts = replace(rows, weights=counts * sampling).is_first
+    sampling = sampling / np.average(sampling[firsts], weights=counts[firsts])
+    return replace(rows, weights=counts * sampling, sampling_weights=sampling)
 
 
 def _check_options(name: str, structure: Structure, sample: Sample) -> None:
@@ -205,10 +215,17 @@ def _check_rows(problem: Problem, sample: Sample) -> None:
             f"zero={structure.zero!r} needs rows that could have been zero, but truncation rules "
             "out zero in every row. Remove one of the two options."
         )
-    if structure.cure and not ((rows.upper == np.inf) & (rows.lower > 0))[used].any():
+    if structure.cure and not ((rows.upper == np.inf) & (rows.lower > 0))[rows.is_last].any():
         raise ValueError(
             "cure=True needs right-censored rows, because a unit that never fails can be seen only "
             "as one. Give status=, with 0 for the rows that have not failed, or leave cure out."
+        )
+    # Each episode's own mixture would forget what the earlier ones say about being cured.
+    if structure.cure and problem.changes_within_subjects:
+        raise ValueError(
+            "cure=True needs covariates that are constant within a subject: whether one is cured "
+            "is settled once, and these episodes' likelihood would settle it anew at each change. "
+            "Use each subject's first values, or leave cure out."
         )
     for parameter in structure.parameters:
         end = structure.fixed.get(parameter.name)

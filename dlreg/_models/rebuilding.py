@@ -26,6 +26,7 @@ _ROW_FIELDS = {
     "sampling_weights": "prob_weights",
     "exposure": "exposure",
     "offset": "offset",
+    "subjects": "subjects",
 }
 
 

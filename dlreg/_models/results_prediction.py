@@ -9,12 +9,14 @@ import numpy as np
 import pandas as pd
 
 from dlreg._distribution.frozen import Distribution
+from dlreg._inference import validity
 from dlreg._inference.fit import Fit
 from dlreg._inference.margins import contrasts
 from dlreg._inference.margins import request as margins
 from dlreg._inference.prediction import forecast, future, group_effects, intervals, simulation
 from dlreg._inference.prediction import points as prediction
 from dlreg._inference.prediction.arguments import choose_target
+from dlreg._inference.prediction.paths import rows_or_paths
 from dlreg._models.margins_table import MarginalEffects
 from dlreg._models.nonlinear import NonlinearFunction
 from dlreg._numerics.jets import Array
@@ -109,6 +111,11 @@ class PredictionMembers:
             group's own. ``"average"`` integrates over the population of groups, and is what an
             unseen level gets. ``"zero"`` is a typical group. The last two need no group column.
 
+            ``subject`` joins the rows of `exog` into paths of time-varying covariates, and gives a
+            line for each path. It takes a column name, labels, or one number for a single path.
+            A row holds from the count ``truncation + 1`` until the path's next row, and the last
+            one for ever.
+
         Returns
         -------
         Series or DataFrame
@@ -119,8 +126,7 @@ class PredictionMembers:
         get_prediction : The same, with standard errors and intervals.
         """
         with np.errstate(all="ignore"):
-            rows = prediction.rows_for(self._fit, exog, options, _TARGET_KEYWORDS)
-            table = prediction.table_of(self._fit, exog, options, rows)
+            rows, table, *_ = rows_or_paths(self._fit, exog, options, _TARGET_KEYWORDS)
             rows, counts = prediction.with_counts(rows, table, y_per_row)
             target = choose_target(self._fit, rows, which, y_values, q, counts)
             return prediction.predict(self._fit, rows, target)
@@ -185,8 +191,7 @@ class PredictionMembers:
             raise ValueError("agg_weights weights an average, so it needs average=True.")
         with np.errstate(all="ignore"):
             own = (*_TARGET_KEYWORDS, "average", "agg_weights")
-            rows = prediction.rows_for(fit, exog, options, own)
-            table = prediction.table_of(fit, exog, options, rows)
+            rows, table, *_ = rows_or_paths(fit, exog, options, own)
             rows, counts = prediction.with_counts(rows, table, y_per_row)
             target = choose_target(fit, rows, which, y_values, q, counts)
             shares = prediction.row_shares(fit, rows, table, agg_weights) if average else None
@@ -213,7 +218,7 @@ class PredictionMembers:
             whose predictions have no standard error.
         """
         with np.errstate(all="ignore"):
-            rows = prediction.rows_for(self._fit, exog, options, ("alpha", "side"))
+            rows = rows_or_paths(self._fit, exog, options, ("alpha", "side")).rows
             return future.prediction_interval(self._fit, rows, alpha, side)
 
     def forecast(
@@ -448,7 +453,8 @@ class PredictionMembers:
             Its last axis is the row, so ``pmf(np.arange(5)[:, None])`` has a line for each count.
         """
         with np.errstate(all="ignore"):
-            return prediction.distribution(self._fit, prediction.rows_for(self._fit, exog, options))
+            rows = rows_or_paths(self._fit, exog, options, ()).rows
+            return prediction.distribution(self._fit, rows)
 
     def simulate(
         self,
@@ -483,6 +489,9 @@ class PredictionMembers:
         if random is None and group_effects.random_terms(fit.design):
             random = "average"
         with np.errstate(all="ignore"):
-            rows = prediction.rows_for(fit, exog, {**options, "random": random}, ("nsim", "rng"))
-            members = prediction.group_members(fit, exog, options, rows)
-            return simulation.simulate(fit, rows, nsim, rng, members)
+            found = rows_or_paths(fit, exog, {**options, "random": random}, ("nsim", "rng"))
+            if prediction.means_fitted_rows(exog, options):
+                validity.require("simulation", fit)
+            members = prediction.group_members(fit, exog, options, found.episodes)
+            members = {name: numbers[found.firsts] for name, numbers in members.items()}
+            return simulation.simulate(fit, found.rows, nsim, rng, members)

@@ -234,6 +234,8 @@ def _describe_groups(fit: Fit) -> list[str]:
 
 def _remarks(fit: Fit) -> list[str]:
     notes = [*_describe_penalty(fit), *_describe_groups(fit), *fit.design.dropped.sentences()]
+    if fit.design.has_subjects:
+        notes.append("No. Observations counts subjects, and not their episodes.")
     if fit.estimate.constraints is not None:
         notes.append(f"Constraints: {constraints.as_text(fit.estimate.constraints, fit.labels)}.")
     if fit.data is not None:

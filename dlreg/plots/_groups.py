@@ -47,7 +47,7 @@ def held_groups(
     """Complete the levels in `at`. `labels` are those of the `used` rows."""
     given = {name: at[name] for name in labels if name in at}
     if random is None:
-        random = "average" if fit.problem.units is not None and not given else "predicted"
+        random = "average" if fit.problem.has_random_effects and not given else "predicted"
     if random != "predicted":
         text = "Average over groups" if random == "average" else "Typical group"
         return HeldGroups(random, {}, [], text)

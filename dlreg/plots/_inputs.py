@@ -40,7 +40,7 @@ def marginal_of(fit: Fit, random: str) -> Marginal:
 
 def random_by_fit(fits: dict[str, Fit], random: str) -> dict[str, str]:
     """Spare the fits without random effects, if they stand beside one that has some."""
-    has_effects = {label: fit.problem.units is not None for label, fit in fits.items()}
+    has_effects = {label: fit.problem.has_random_effects for label, fit in fits.items()}
     spares = any(has_effects.values())
     return {
         label: "predicted" if spares and not has else random for label, has in has_effects.items()

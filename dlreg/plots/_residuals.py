@@ -56,7 +56,7 @@ def _log_tails(fit: Fit, problem: Problem, random: str) -> Array:
 def _ordered_residuals(fit: Fit, alpha: float, rng: Any, random: str) -> tuple[_Ranks, Array]:
     """Draw a residual for each row of the expanded data, and give those of the plotted ranks."""
     weights = row_weights(fit.problem.observations)
-    size = min(max(round(fit.nobs), 1), max(_MOST_EXPANDED_ROWS, len(weights)))
+    size = min(max(round(fit.problem.observations.nobs), 1), max(_MOST_EXPANDED_ROWS, len(weights)))
     tails = _log_tails(fit, fit.problem, random)[..., even_picks(weights, size)]
     order = _Ranks.among(size, alpha)
     return order, np.sort(quantile_residuals(tails, as_generator(rng)))[order.ranks]
@@ -170,7 +170,10 @@ def qq(
         order, residuals = _ordered_residuals(fit, alpha, rng, random)
         x, *band = special.ndtri(order[1:])
         return _draw(fit, ax, x, residuals, x, band, alpha, "Normal quantile", "Quantile residual")
-    tally, size = observed_counts(fit, "plots.qq(scale='count')"), max(round(fit.nobs), 1)
+    tally, size = (
+        observed_counts(fit, "plots.qq(scale='count')"),
+        max(round(fit.problem.observations.nobs), 1),
+    )
     order, fitted = _Ranks.among(size, alpha, 300), marginal_of(fit, random)
     x, *band = fitted.quantile(np.concatenate(order[1:])).reshape(3, -1)
     y, name = tally.quantile((order.ranks + 0.5) / size), fit.sample.response_name
@@ -263,7 +266,7 @@ def pit(
     bars: dict[str, Any] = {"color": colours.curves[5], "edgecolor": colours.background}
     ax.bar(edges[:-1], heights, 1 / bins, align="edge", label="Observed", **bars)
     if has_bands(fit):
-        band = bins * _binomial_band(fit.nobs, 1 / bins, alpha)
+        band = bins * _binomial_band(fit.problem.observations.nobs, 1 / bins, alpha)
         ax.fill_between([0, 1], *band, label=f"{canvas.level(alpha)} envelope", **colours.band)
     ax.axhline(1, **colours.reference)
     ax.set_xlim(0, 1)

@@ -18,6 +18,8 @@ DATA["y"] = np.floor(np.exp(predictor) * rng.weibull(1.6, 192))
 
 CLUSTERS = {"cov_type": "cluster", "cov_kwds": {"groups": "g"}}
 SURVEY = {"cov_type": "survey", "cov_kwds": {"strata": "stratum", "psu": "g"}}
+SPLIT = dlreg.split_episodes(DATA, "y", [3])
+EPISODES = {"status": "status", "truncation": "truncation", "subject": "subject"}
 # The right side of the formula, the model's options, and those of fit().
 FITS = {
     "plain": ("x", {}, {}),
@@ -33,15 +35,21 @@ FITS = {
     "smooth": ("x + s(t, k=5)", {}, {}),
     "corrected": ("x", {"absorb": "g"}, {"bias_correction": True}),
     "lasso": ("x", {}, {"alpha": 0.05}),
+    "episodes": ("x + episode", EPISODES, {}),
+    "absorbed episodes": ("x", {**EPISODES, "absorb": "episode"}, {}),
     "constrained": ("x + t", {}, {"constraints": "x = 9 * t"}),
     "constrained survey": ("x + t", {"prob_weights": "w"}, {"constraints": "x = 9 * t"}),
 }
 
 
+def data_of(name):
+    return SPLIT if "subject" in FITS[name][1] else DATA
+
+
 @functools.cache
 def fitted(name, family=dlreg.DW):
     terms, options, how = FITS[name]
-    model = family.from_formula(f"y ~ {terms}", DATA, **options)
+    model = family.from_formula(f"y ~ {terms}", data_of(name), **options)
     return model.fit_moments() if how is None else fit_model(model, **how)
 
 
@@ -62,7 +70,9 @@ def covariance(kind, **options):
 def families(name):
     terms, options, how = FITS[name]
     how = {key: value for key, value in how.items() if key != "constraints"}
-    return dlreg.fit_families(f"y ~ {terms}", DATA, ["DW", "Geometric"], **options, **how).aic
+    return dlreg.fit_families(
+        f"y ~ {terms}", data_of(name), ["DW", "Geometric"], **options, **how
+    ).aic
 
 
 def smaller(name):
@@ -71,7 +81,7 @@ def smaller(name):
 
 def score_test(name):
     how = FITS[name][2] or {}
-    extra = None if "constraints" in how else DATA.x**2
+    extra = None if "constraints" in how else data_of(name).x ** 2
     return fitted(name).score_test(extra, cov_kwds=how.get("cov_kwds")).pvalue
 
 
@@ -103,6 +113,11 @@ CALLS = {
         ["cross-validation"],
     ),
     "residuals": (lambda n: fitted(n).resid_quantile(0), []),
+    "simulate": (lambda n: fitted(n).simulate(rng=0), ["simulation"]),
+    "average": (
+        lambda n: fitted(n).get_prediction(which="prob-zero", average=True).predicted,
+        ["average"],
+    ),
     "covjac": (lambda n: fitted(n).covjac, ["outer product"]),
     "covjhj": (lambda n: fitted(n).covjhj, ["sandwich"]),
     "compare": (lambda n: dlreg.compare(fitted(n), smaller(n)).aic, ["ranking"]),

@@ -66,6 +66,10 @@ class Entry:
             fit,
         )
 
+    @property
+    def nobs(self) -> float:
+        return self.outcomes.weights.sum() if self.fit is None else self.fit.nobs
+
     def on_all_rows(self) -> Entry:
         """Charge a fit for the separated levels that it dropped, as their dummies are charged."""
         if not (levels := self.outcomes.separated_levels):
@@ -193,7 +197,7 @@ def ranking(entries: Mapping[Hashable, Entry | str]) -> pd.DataFrame:
         for e in entries.values()
     ]
     table = pd.DataFrame(lines, index=pd.Index(list(entries)), columns=["llf", "k", "note"])
-    nobs, k = first.outcomes.weights.sum(), table["k"]
+    nobs, k = first.nobs, table["k"]
     table["aic"] = 2 * k - 2 * table["llf"]
     table["aicc"] = table["aic"] + (2 * k * (k + 1) / (nobs - k - 1)).mask(k + 1 >= nobs, np.inf)
     table["bic"] = k * np.log(nobs) - 2 * table["llf"]
@@ -256,9 +260,9 @@ class VuongTestResult:
 
 
 def vuong_test(a: Entry, b: Entry, correction: str | None) -> VuongTestResult:
-    """Test whether the rows' log-likelihood ratios have mean zero."""
+    """Test whether the subjects' log-likelihood ratios have mean zero."""
     weights, names = a.outcomes.weights, (a.description, b.description)
-    nobs = weights.sum()
+    nobs = a.nobs
     penalties = {None: 0.0, "aic": 1.0, "bic": np.log(nobs) / 2}
     if correction not in penalties:
         raise ValueError(unknown_name("correction", correction, ["aic", "bic"]))
@@ -280,6 +284,9 @@ def vuong_test(a: Entry, b: Entry, correction: str | None) -> VuongTestResult:
                 "Use lr_test."
             )
     ratios = a.row_terms()[own] - b.row_terms()[rows]
+    if (subjects := a.outcomes.subjects) is not None:
+        _, firsts, subjects = np.unique(subjects, return_index=True, return_inverse=True)
+        ratios, weights = np.bincount(subjects, ratios), weights[firsts]
     total = weights @ ratios
     spread = np.sqrt(weights @ (ratios - total / nobs) ** 2 / (nobs - 1))
     if spread < _INDISTINCT:

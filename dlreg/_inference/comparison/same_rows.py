@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from dlreg._inference.fit import Fit
+from dlreg._inference.units import is_nested
 from dlreg._likelihood.observations import Observations
 from dlreg._likelihood.separation import SEPARATED
 from dlreg._numerics.jets import Array
@@ -36,6 +37,8 @@ class Outcomes:
     separated_levels: int = 0
     # The rows' positions in the caller's data, and how many rows that has.
     origins: tuple[Array, int] | None = None
+    # Each row's subject, if some have several episodes.
+    subjects: Array | None = None
 
     @classmethod
     def of(cls, rows: Observations, index: pd.Index) -> Outcomes:
@@ -43,7 +46,8 @@ class Outcomes:
         options = [np.full(len(rows), usual) if own is None else own for own, usual in defaults]
         facts = np.array([rows.lower, rows.upper, *options], dtype=float)
         positions = np.flatnonzero(facts[-1] > 0)
-        return cls(index[positions], positions, facts[:, positions], len(rows))
+        subjects = None if rows.subjects is None else rows.subjects[positions]
+        return cls(index[positions], positions, facts[:, positions], len(rows), subjects=subjects)
 
     @classmethod
     def of_fit(cls, fit: Fit) -> Outcomes:
@@ -60,7 +64,10 @@ class Outcomes:
 
     def keeping(self, kept: Array) -> Outcomes:
         index, positions, facts = self.index[kept], self.positions[kept], self.facts[:, kept]
-        return replace(self, index=index, positions=positions, facts=facts, origins=None)
+        subjects = None if self.subjects is None else self.subjects[kept]
+        return replace(
+            self, index=index, positions=positions, facts=facts, origins=None, subjects=subjects
+        )
 
     @property
     def weights(self) -> Array:
@@ -103,7 +110,18 @@ def matching_rows(a: Outcomes, b: Outcomes, names: tuple[str, str]) -> tuple[Arr
                 f"{a.index[differs][:5].tolist()}. Fit both to the same rows and response, "
                 "with the same censoring, truncation and weights."
             )
+    if not _have_same_subjects(a.subjects, None if b.subjects is None else b.subjects[order]):
+        raise ValueError(
+            f"{names[0]} and {names[1]} differ in whose episodes their rows are, and so in the "
+            "size of the sample. Fit both with the same subject=."
+        )
     return a.positions, b.positions[order]
+
+
+def _have_same_subjects(own: Array | None, other: Array | None) -> bool:
+    if own is None or other is None:
+        return own is other
+    return is_nested(own, other) and is_nested(other, own)
 
 
 def _shared_with(own: Outcomes, other: Outcomes) -> Outcomes:

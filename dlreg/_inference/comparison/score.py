@@ -17,6 +17,7 @@ from dlreg._inference.covariance import kinds, sandwich
 from dlreg._inference.covariance.fisher import expected_information
 from dlreg._inference.covariance.squares import meat_of
 from dlreg._inference.fit import Fit
+from dlreg._inference.units import unit_count
 from dlreg._likelihood import evaluation
 from dlreg._likelihood.problem import Problem
 from dlreg._numerics.jets import Array
@@ -129,9 +130,7 @@ def _robust_variance(fit: Fit, request: kinds.Request, scores: Array, total: Arr
     if request.covariance.kind != "HC0":
         return variance
     # As in statsmodels, it is n times the sample covariance of the n independent scores.
-    units, weights = parts[0].cells, parts[0].weights
-    groups = np.count_nonzero(np.bincount(units, weights))
-    count = float(groups if groups < np.count_nonzero(weights) else weights @ weights)
+    count = unit_count(fit.problem)
     return (count * variance - np.outer(total, total)) / (count - 1)
 
 

@@ -5,14 +5,13 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
 from dlreg._inference.covariance import sandwich
 from dlreg._inference.covariance.fisher import expected_information
 from dlreg._inference.covariance.recipe import Recipe, spare_rows
 from dlreg._inference.covariance.squares import Squares
 from dlreg._inference.fit import Fit, FittedData
 from dlreg._inference.smooths import penalty_information
+from dlreg._inference.units import unit_count
 
 
 def observed(data: FittedData, options: Mapping[str, Any]) -> Recipe:
@@ -59,16 +58,15 @@ def hc1(data: FittedData, options: Mapping[str, Any]) -> Recipe:
 
 
 def _group_count(data: FittedData) -> int | None:
-    problem = data.problem
-    if problem.units is None:
-        return None
-    return int(np.count_nonzero(np.bincount(problem.units, problem.observations.weights)))
+    return int(unit_count(data.problem)) if data.problem.has_random_effects else None
 
 
 def _description(data: FittedData, name: str) -> str:
     text = f"Standard errors are robust to misspecification ({name})"
     if (groups := _group_count(data)) is not None:
         return f"{text}, from the scores of {groups} independent groups."
+    if data.problem.observations.subjects is not None:
+        text += ", from the scores of whole subjects"
     if data.problem.observations.sampling_weights is not None:
         return f"{text}, and allow for the sampling weights but not for strata or clusters."
     return f"{text}."

@@ -52,7 +52,7 @@ def switch(options: Mapping[str, Any], key: str, default: bool) -> bool:
 def spare_rows(data: FittedData, what: str, parameters: int | None = None) -> float:
     """Give n - k, which must be positive."""
     count = data.problem.parameter_count if parameters is None else parameters
-    spare = data.problem.observations.nobs - count
+    spare = data.problem.observations.subject_count - count
     if spare <= 0:
         raise ValueError(f"{what} needs more rows than parameters. Remove terms from the model.")
     return spare

@@ -65,11 +65,11 @@ def frequencies(problem: Problem) -> Array:
 
 
 def unit_squares(problem: Problem, factor: float = 1.0) -> tuple[Squares]:
-    """Square the scores of the independent units: rows, or groups under random effects."""
+    """Square the scores of the independent units: rows, subjects, or groups."""
     counts = frequencies(problem)
-    if problem.units is not None:
-        return (Squares(problem.units, counts, factor),)
-    return (Squares(np.arange(len(counts)), np.sqrt(counts), factor),)
+    units = np.arange(len(counts)) if problem.units is None else problem.units
+    # Independent copies of a unit multiply its square, and copies within it its total.
+    return (Squares(units, counts if problem.unit_copies is None else np.sqrt(counts), factor),)
 
 
 def unit_meat(fit: Fit) -> Array:

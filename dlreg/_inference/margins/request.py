@@ -16,6 +16,7 @@ from dlreg._inference.margins.tail import warn_of_tail
 from dlreg._inference.prediction import delta, group_effects
 from dlreg._inference.prediction.arguments import choose_target, require_smooth
 from dlreg._inference.prediction.intervals import Estimates, point_labels
+from dlreg._inference.prediction.points import subject_weights
 from dlreg._numerics.jets import Array
 
 # Each method, and its symbol.
@@ -56,7 +57,7 @@ class Effects(NamedTuple):
 def marginal_effects(fit: Fit, request: Request) -> Effects:
     """Check a request, and find the effect of every variable in it."""
     _check(fit, request)
-    weights = row_weights(fit.sample)
+    weights = row_weights(fit.sample) if request.at == "all" else subject_weights(fit)
     kept = np.flatnonzero((weights > 0) | (request.at == "all"))
     root = Scenario(fit, kept, weights[kept], request.random)
     groups = [({}, root)] if request.by is None else list(root.by(request.by))

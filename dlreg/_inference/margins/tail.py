@@ -23,12 +23,14 @@ def warn_of_tail(fit: Fit, target: Target, rows: Rows) -> None:
     if target.which not in ("mean", "mean-main", "var") or fit.data is None:
         return
     sample, weights = fit.sample, row_weights(fit.sample)
-    is_open = None if sample.upper is None else (sample.upper == np.inf) & (weights > 0)
+    spells = fit.problem.observations
+    is_open = None if sample.upper is None else (sample.upper == np.inf) & spells.is_last
     if is_open is None or not is_open.any():
         return
     longest = sample.y[weights > 0].max()
     if rows.truncation_upper is not None and (rows.truncation_upper <= longest).all():
         return
+    weights = weights * spells.is_first
     marks = (np.arange(_EXAMINED_ROWS) + 0.5) * (weights.sum() / _EXAMINED_ROWS)
     examined = some_rows(sample.fitted_rows(), np.searchsorted(np.cumsum(weights), marks))
     if any(term.key not in rows.matrices for term in fit.design.grouped_terms):

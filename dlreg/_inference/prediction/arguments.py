@@ -23,6 +23,7 @@ WHICH = (
     *AT_COUNTS,
     "params",
 )
+_OF_ONE_EPISODE = ("linear", "params", "mean-main", "prob-base", "prob-main")
 # The default counts reach this quantile once the data, and so their largest count, are gone.
 _DEFAULT_QUANTILE = 0.999
 
@@ -65,6 +66,10 @@ def choose_target(
 def _check_model(fit: Fit, rows: Rows, which: str) -> None:
     """Refuse a quantity that this model does not have."""
     structure = fit.structure
+    if rows.later and which in _OF_ONE_EPISODE:
+        raise ValueError(
+            f"which={which!r} belongs to one episode, and not to a path. Leave subject out."
+        )
     if which == "latent-quantile" and not fit.law(rows).has_lifetime:
         raise ValueError(
             f"{fit.name} has no continuous lifetime, so it has no latent quantile. "

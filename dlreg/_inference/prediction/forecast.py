@@ -137,7 +137,8 @@ def _units(fit: Fit, exog: Any, age: Any, counts: Any, options: Mapping[str, Any
 def _still_running(fit: Fit) -> Array:
     """Flag the fitted rows whose unit had not failed when it was last seen."""
     sample = fit.sample
-    if sample.upper is None or not (sample.counted & (sample.upper == np.inf)).any():
+    is_running = fit.problem.observations.is_last & (sample.upper == np.inf)
+    if not is_running.any():
         raise ValueError(
             "No fitted row is right-censored, so no unit is known to be running. Pass the units "
             "as exog, with their age and, for several to a row, freq_weights."
@@ -152,7 +153,7 @@ def _still_running(fit: Fit) -> Array:
             "The forecast takes each of prob_weights as a known number of units. Its interval has "
             "the error of the coefficients, but not that of how many units still run."
         )
-    return sample.counted & (sample.upper == np.inf)
+    return is_running
 
 
 def _column(table: Table, value: Any, name: str, default: Array) -> Array:

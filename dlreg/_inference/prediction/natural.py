@@ -25,16 +25,19 @@ _NEXT_TO_ONE = np.log(1e-12)
 def mean_row(fit: Fit) -> dict[str, Array]:
     """Average each design, and the offset under the key "+", over the weighted rows.
 
-    An absorbed factor has its levels' shares, so the row has the mean of its effects.
+    A subject counts by its first episode. An absorbed factor has its levels' shares, so the row has
+    the mean of its effects.
     """
     observations = fit.problem.observations
-    weights = np.ones(len(observations)) if observations.weights is None else observations.weights
-    means = {name: weights @ matrix / fit.nobs for name, matrix in fit.problem.matrices.items()}
+    weights = observations.is_first * (
+        1.0 if observations.weights is None else observations.weights
+    )
+    shares = weights / weights.sum()
+    means = {name: shares @ matrix for name, matrix in fit.problem.matrices.items()}
     for offset in observations.offsets.values():
-        means["+"] = np.array([observations.mean(offset)])
+        means["+"] = np.array([shares @ offset])
     if fit.design.grouped_terms:
         rows = group_effects.with_random(fit.design, fit.sample.fitted_rows(), "zero")
-        shares = weights / weights.sum()
         absorbed = group_effects.averaged_matrices(fit.design, rows, rows.matrices, shares)[0]
         means |= {key: matrix[0] for key, matrix in absorbed.items()}
     return means

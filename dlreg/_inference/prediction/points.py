@@ -20,6 +20,7 @@ from dlreg._design.table import Table
 from dlreg._distribution import moments
 from dlreg._distribution.frozen import Distribution
 from dlreg._exceptions import UnknownKeywordError, unknown_name, warn
+from dlreg._inference import validity
 from dlreg._inference.fit import Fit, row_weights
 from dlreg._inference.prediction import group_effects
 from dlreg._inference.prediction.mixture import NormalMixture
@@ -158,7 +159,8 @@ def some_rows(rows: Rows, positions: Array) -> Rows:
     options = {n: getattr(rows, n) for n in PREDICTION_OPTIONS if getattr(rows, n) is not None}
     matrices, codes = take_rows(rows.matrices, positions), take_rows(rows.codes, positions)
     valid = np.ones(len(index), dtype=bool)
-    return Rows(index, valid, matrices, codes=codes, **take_rows(options, positions))
+    later = tuple(some_rows(episode, positions) for episode in rows.later)
+    return Rows(index, valid, matrices, codes=codes, later=later, **take_rows(options, positions))
 
 
 def only_rows(rows: Rows, valid: Array) -> Rows:
@@ -187,12 +189,18 @@ def own_copy(fit: Fit, rows: Rows) -> Rows:
     return replace(rows, matrices=matrices, frame=None, **options)
 
 
+def subject_weights(fit: Fit) -> Array:
+    """Give the fitted rows' weights in an average. A subject counts by its first episode."""
+    validity.check("average", fit)
+    return row_weights(fit.sample) * fit.problem.observations.is_first
+
+
 def row_shares(fit: Fit, rows: Rows, table: Table, weights: Any) -> Array:
     """Give each valid row's share of an average. The fitted rows' default is their own weights."""
     if weights is not None:
         weights = np.asarray(table.align(weights, "agg_weights"), dtype=float)
     elif fit.data is not None and table is fit.sample.table:
-        weights = row_weights(fit.sample)
+        weights = subject_weights(fit)
     else:
         weights = np.ones(len(rows.valid))
         if fit.design.has_sampling_weights and len(weights) > 1:

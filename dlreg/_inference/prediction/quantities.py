@@ -17,6 +17,7 @@ from dlreg._distribution.series import series
 from dlreg._inference.fit import Fit
 from dlreg._inference.prediction.mixture import NormalMixture
 from dlreg._inference.prediction.normal_means import log_normal_mean
+from dlreg._inference.prediction.piecewise import Piecewise
 from dlreg._likelihood.parts import ZERO_PARTS
 from dlreg._numerics.jets import Array, Number, safe_log, value_of, where
 from dlreg._numerics.scales import softplus
@@ -148,6 +149,8 @@ def restricted_mean(law: Law, y: Array) -> Number:
     """Give E min(Y, y), the sum of P(Y >= k) for k from 1 to y."""
     if isinstance(law, NormalMixture):
         return law.average(lambda given, y: safe_log(restricted_mean(given, y)), y)
+    if isinstance(law, Piecewise):
+        return law.average(lambda episode: restricted_mean(episode, y))
     if isinstance(law, Inflated | Hurdle):
         # Without the zero part's own predictor, the rows are more likely to differ in just one.
         log_share, part = law.counted_part()

@@ -18,7 +18,7 @@ from dlreg._inference.fit import Fit, check_alpha
 from dlreg._inference.resampling import draws as resampling
 from dlreg._inference.resampling import replicates
 from dlreg._inference.resampling.samples import samples
-from dlreg._inference.units import require_whole_units
+from dlreg._inference.units import is_nested, require_whole_units
 from dlreg._likelihood.estimate import Estimate
 from dlreg._likelihood.problem import Problem
 from dlreg._numerics.jets import Array
@@ -64,6 +64,7 @@ class BootstrapResults:
     nrep, n_failed, n_limit : int
         How many replicates were drawn, failed, and ended at a limit.
     kind : {"rows", "clusters", "parametric"}
+        Subjects with several episodes are clusters.
     statistics : Series, DataFrame or None
         The values of any `statistic`, with a row for each replicate, and NaN if that failed.
     """
@@ -215,12 +216,20 @@ def _source(
     if kind == "parametric":
         return resampling.SimulatedCounts.of(fit)
     if not problem.grouped:
-        return resampling.ResampledRows.of(problem)
-    if problem.units is not None:
-        codes, name = problem.units, "independent groups"
-    else:
-        block = max(problem.grouped, key=lambda block: block.n_levels)
+        return resampling.ResampledRows.of_units(problem)
+    units = problem.units
+    # An absorbed factor that changes within subjects, such as the period, cannot be resampled.
+    whole = [block for block in problem.grouped if units is None or is_nested(units, block.codes)]
+    if whole and not problem.has_random_effects:
+        block = max(whole, key=lambda block: block.n_levels)
         codes, name = block.codes, f"levels of {block.group}"
+    elif resampling.ResampledRows.of_units(problem).has_copies:
+        raise ValueError(
+            "Beside absorbed effects that change within subjects, the bootstrap cannot draw the "
+            "subjects that freq_weights stands for. Write that factor in the formula, as C(name)."
+        )
+    else:
+        codes, name = np.asarray(units), "independent groups"
     if (count := len(np.unique(codes))) < _FEW_GROUPS:
         warn(
             f"The bootstrap resamples the {count} {name}, and with so few its errors tend to be "

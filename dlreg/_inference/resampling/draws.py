@@ -65,7 +65,7 @@ class SimulatedCounts:
         """Give ``lower`` and ``upper``, by replicate and row."""
         problem, rows = self.problem, self.problem.observations
         with np.errstate(all="ignore"):
-            if problem.units is None:
+            if not problem.has_random_effects:
                 y = sample(problem.law(self.estimate), (count, len(rows)), generator)
             else:
                 laws = (problem.law(self._with_new_effects(generator)) for _ in range(count))
@@ -191,10 +191,23 @@ class RightCensoring:
 
 @dataclass(frozen=True, eq=False)
 class ResampledRows:
-    """Draws rows with replacement, as new weights. `clusters` codes the rows that go together."""
+    """Draws rows with replacement, as new weights. `clusters` codes the rows that go together.
+
+    With `has_copies`, a frequency counts clusters that are drawn apart, and not rows within one.
+    """
 
     problem: Problem
     clusters: Array | None
+    has_copies: bool = False
+
+    @classmethod
+    def of_units(cls, problem: Problem) -> ResampledRows:
+        """Draw the problem's independent units."""
+        source = cls.of(problem, problem.units)
+        if problem.units is None or problem.unit_copies is None:
+            return source
+        _check_whole(problem.unit_copies)
+        return replace(source, has_copies=bool((np.round(problem.unit_copies) > 1).any()))
 
     @classmethod
     def of(cls, problem: Problem, clusters: Array | None = None) -> ResampledRows:
@@ -219,17 +232,26 @@ class ResampledRows:
                     found.add(cluster)
         return len(found)
 
+    @property
+    def _copies(self) -> Array:
+        """The frequency of each cluster, or else of each row."""
+        counts = np.asarray(self.problem.observations.frequencies)
+        if self.clusters is None:
+            return counts
+        return counts[np.unique(self.clusters, return_index=True)[1]]
+
     def draw(self, generator: np.random.Generator, count: int) -> dict[str, Array]:
         """Give ``weights``, by replicate and row."""
         rows = self.problem.observations
-        if self.clusters is not None:
+        if self.clusters is not None and not self.has_copies:
             times = _times_drawn(generator, count, self.clusters.max() + 1)[:, self.clusters]
             return {"weights": times if rows.weights is None else times * rows.weights}
         if rows.frequencies is None:
             return {"weights": _times_drawn(generator, count, len(rows))}
         # Rows are drawn as often as they occur, and keep their sampling weights.
-        total = rows.frequencies.sum()
-        times = generator.multinomial(round(total), rows.frequencies / total, count)
+        copies = self._copies
+        times = generator.multinomial(round(copies.sum()), copies / copies.sum(), count)
+        times = times if self.clusters is None else times[:, self.clusters]
         return {
             "weights": times * (1.0 if rows.sampling_weights is None else rows.sampling_weights)
         }

@@ -42,7 +42,10 @@ def samples(
         times = _unmerged(np.round(times), source.problem, problem.take(used), generator)
     for weights in np.where(np.isclose(times, np.round(times)), np.round(times), times):
         if sample.weights is None:
-            yield sample.take(np.repeat(used, weights.astype(np.int64)))
+            rows = np.repeat(used, weights.astype(np.int64))
+            yield _with_copies_apart(
+                sample.take(rows), [], np.arange(len(rows)) - rows.searchsorted(rows)
+            )
         else:
             yield replace(sample.take(used[weights > 0]), weights=weights[weights > 0])
 
@@ -81,7 +84,7 @@ def _unmerged(
 
 
 def _with_copies_apart(sample: Sample, nested: list[str], draw: Array) -> Sample:
-    """Give each further draw of a level its own label, such as ``"a#2"``."""
+    """Make each further draw of a subject or a level a new one, with a label such as "a#2"."""
     groupings, codes = dict(sample.design.groupings), dict(sample.codes)
     for name in nested:
         codes[name] = crossed(draw, sample.codes[name])
@@ -90,4 +93,6 @@ def _with_copies_apart(sample: Sample, nested: list[str], draw: Array) -> Sample
         labels = zip(groupings[name].levels[old], copies, strict=True)
         levels = pd.Index([f"{label}#{copy}" if copy > 1 else label for label, copy in labels])
         groupings[name] = replace(groupings[name], levels=levels)
+    if sample.subjects is not None:
+        sample = replace(sample, subjects=1.0 * crossed(draw, sample.subjects.astype(np.int64)))
     return replace(sample, codes=codes, design=replace(sample.design, groupings=groupings))
