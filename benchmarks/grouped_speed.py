@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from peers import as_frame, dw_data, fastest, show, show_relative, whole_fit
+from peers import fastest, show, show_relative, whole_fit
 
 import dlreg
 
@@ -128,9 +128,9 @@ def smooths(n=100_000):
 
 def cure(n=100_000):
     """DW with a cure fraction of 30%, beside the plain fit to the same rows."""
-    (y, exog), rng = dw_data(n), np.random.default_rng(0)
-    y, stop = np.where(rng.random(n) < 0.3, np.inf, y), rng.integers(20, 60, n)
-    frame = as_frame(np.minimum(y, stop), exog).assign(failed=y < stop)
+    frame, rng = grouped_rows(n, {}, "DW"), np.random.default_rng(0)
+    y, stop = np.where(rng.random(n) < 0.3, np.inf, frame.y), rng.integers(10, 40, n)
+    frame = frame.assign(y=np.minimum(y, stop), failed=y < stop)
     times = {
         name: in_dlreg(dlreg.DW, f"y ~ {SLOPES}", frame, status="failed", cure=has_cure)[0]
         for name, has_cure in (("plain", False), ("cure=True", True))

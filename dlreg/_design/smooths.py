@@ -147,7 +147,7 @@ def _learn(x: np.ndarray, weights: np.ndarray, k: int, period: Any, is_centred: 
         knots = np.quantile(distinct, np.linspace(0, 1, min(k, len(distinct))))
     else:
         period = tuple(map(float, period))
-        knots = np.linspace(*period, k)
+        knots = np.linspace(period[0], period[1], k)
     size = len(knots) - (period is not None)
     # The splines that are 1 at one knot and 0 at the others, and their inner product over the rows.
     cardinal = np.eye(size)[np.arange(len(knots)) % size]

@@ -63,8 +63,8 @@ def smooths(
         # A skewed covariate has most of its knots in a small part of its range.
         knots = smooth.learnt["knots"]
         dense = np.interp(np.linspace(0, 1, _POINTS), np.linspace(0, 1, len(knots)), knots)
-        ends = smooth.learnt["period"] or span
-        x = np.unique(np.r_[np.linspace(*ends, _POINTS), np.clip(dense, *ends)])
+        low, high = smooth.learnt["period"] or span
+        x = np.unique(np.r_[np.linspace(low, high, _POINTS), np.clip(dense, low, high)])
         y, se = inference.curve(fit, smooth, x)
         own.plot(x, y, color=colours.curves[0], label=f"Smooth, {edf[smooth.name]:.2f} edf")
         band = f"{canvas.level(alpha)} band"

@@ -97,7 +97,7 @@ class Candidate(NamedTuple):
     name: str
     problem: Problem
     estimate: Estimate
-    parameter_count: int
+    parameter_count: float
     is_whole: bool = True
 
     @classmethod
@@ -125,7 +125,7 @@ class Maximum(NamedTuple):
 
     name: str
     llf: float
-    parameter_count: int
+    parameter_count: float
     converged: bool
     at_limit: bool
 
@@ -160,7 +160,7 @@ def describe(fit: Fit) -> str:
     return f"{fit.name}({', '.join(parts)})"
 
 
-def full_count(fit: Fit) -> int:
+def full_count(fit: Fit) -> float:
     """Count a fit's parameters as its dummies would, with one for each separated level."""
     return fit.parameter_count + fit.design.dropped.levels
 

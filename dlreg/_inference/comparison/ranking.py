@@ -39,7 +39,7 @@ class Entry:
     name: str
     description: str
     llf: float
-    k: int
+    k: float
     outcomes: Outcomes
     row_terms: Callable[[], Array]
     covariates: Callable[[], RowCovariates]

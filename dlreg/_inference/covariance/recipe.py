@@ -49,7 +49,7 @@ def switch(options: Mapping[str, Any], key: str, default: bool) -> bool:
     return default if value is None else bool(value)
 
 
-def spare_rows(data: FittedData, what: str, parameters: int | None = None) -> float:
+def spare_rows(data: FittedData, what: str, parameters: float | None = None) -> float:
     """Give n - k, which must be positive."""
     count = data.problem.parameter_count if parameters is None else parameters
     spare = data.problem.observations.subject_count - count
