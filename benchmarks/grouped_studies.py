@@ -54,7 +54,8 @@ def short_panel(family, size, is_censored, rng):
         row[f"{label}: bias of alpha"] = np.exp(result.params.alpha_Intercept) / truth - 1
         row[f"{label}: bias of x"] = result.params.x / SLOPES["x"] - 1
         row[f"{label}: covers x"] = covers(result.conf_int().loc["x"], SLOPES["x"])
-    return row
+    clustered = model.fit(cov_type="cluster", cov_kwds={"groups": "g"}).conf_int().loc["x"]
+    return row | {"plain, clustered: covers x": covers(clustered, SLOPES["x"])}
 
 
 def smooth(rng):

@@ -13,6 +13,8 @@ from dlreg._likelihood.parts import CURE
 from dlreg._likelihood.problem import Problem
 from dlreg._models.grouped_options import check_correction
 
+# With a larger share of censored rows, Cox and Reid's adjustment overshoots by more than about 4%.
+_MOST_CENSORED = 0.2
 # Follow-up is taken to end at this quantile of the censored times, so that a few rows reach it.
 _END_OF_FOLLOW_UP = 0.95
 # It is too short for a cure if more than this share of those who will fail outlive it.
@@ -44,15 +46,25 @@ def _unsettled_integral(problem: Problem, estimate: Estimate) -> str | None:
 
 def _short_panel(problem: Problem, estimate: Estimate) -> str | None:
     shapes = problem.structure.shapes
-    if problem.absorbed is None or not shapes or problem.is_adjusted:
+    if problem.absorbed is None or not shapes:
         return None
-    if (rows := problem.observations.subject_count / problem.absorbed.rank) >= SHORT_PANEL:
+    observations = problem.observations
+    if (rows := observations.subject_count / problem.absorbed.rank) >= SHORT_PANEL:
         return None
+    censored = observations.mean((observations.upper == np.inf).astype(float))
+    instead = "A random effect, (1 | g), avoids the bias if it is unrelated to the covariates."
+    overshoots = f"bias_correction=True overshoots when {censored:.0%} of the rows are censored"
+    if problem.is_adjusted:
+        if censored <= _MOST_CENSORED:
+            return None
+        return f"In so short a panel, {overshoots}, and it biases the slopes. Leave it out."
     try:
         check_correction(problem)
         remedy = "Use fit(bias_correction=True)."
+        if censored > _MOST_CENSORED:
+            remedy = f"Use clustered errors: {overshoots}. {instead}"
     except ValueError:
-        remedy = "bias_correction=True does not apply to this model."
+        remedy = f"bias_correction=True does not apply to this model. {instead}"
     return (
         f"There are {rows:.3g} rows for each absorbed effect. So few bias the estimate of "
         f"{' and '.join(shapes)} toward too little spread, and make the default standard "

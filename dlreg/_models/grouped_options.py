@@ -172,5 +172,12 @@ def check_correction(problem: Problem) -> None:
             "bias_correction needs a smooth likelihood, and this family's ends at a parameter. "
             "Hold that one with fixed=, or use a family such as DW."
         )
+    structure = problem.structure
+    if problem.observations.is_truncated or structure.zero == "hurdle" or structure.cure:
+        raise ValueError(
+            "bias_correction does not hold under truncation, a hurdle or a cure fraction. There a "
+            "level's effect trades against the shapes, and the adjustment overshoots badly. A "
+            "random effect, (1 | g), avoids the bias if it is unrelated to the covariates."
+        )
     blocks = problem.grouped
     _check_size(blocks, sorted(blocks, key=lambda block: block.n_levels)[:-1], "absorbed")

@@ -206,3 +206,13 @@ def test_effects_stay_inside_a_joint_range():
         dummies = dlreg.DL.from_formula("y ~ x + C(firm)", data).fit()
     absorbed = dlreg.DL.from_formula("y ~ x", data, absorb="firm")
     assert absorbed.loglike(dummies.params[-2:]) == pytest.approx(dummies.llf, abs=1e-5)
+
+
+def test_the_correction_is_refused_or_doubted_where_it_overshoots():
+    data = panel(firms=30, years=4).assign(seen=lambda d: d.year > 0, y=lambda d: d.y + 1)
+    with pytest.raises(ValueError, match="does not hold under truncation"):
+        dlreg.DW.from_formula("y ~ x", data, absorb="firm", truncation=0).fit(bias_correction=True)
+    model = dlreg.DW.from_formula("y ~ x", data, absorb="firm", status="seen")
+    for is_corrected in (False, True):
+        with pytest.warns(UserWarning, match="overshoots when 25% of the rows are censored"):
+            model.fit(bias_correction=is_corrected)
