@@ -128,22 +128,19 @@ class Rule(NamedTuple):
 REFUSES, WARNS = True, False
 _LR_TESTS = ("lr test", "submodel tests")
 _BOOTSTRAPS = ("bootstrap", "cluster bootstrap", "parametric bootstrap", "bootstrap test")
+# These only describe the fitted law, however it was estimated. So does gof() without a bootstrap.
+_DESCRIPTIVE = ("goodness", "simulation", "average")
 RULES = (
     Rule(
         "moments",
-        # gof() without a bootstrap only describes the fitted law, as predictions do.
-        tuple(
-            tool
-            for tool in TOOLS
-            if tool not in ("goodness", "wald", "delta method", "simulation", "average")
-        ),
+        tuple(tool for tool in TOOLS if tool not in (*_DESCRIPTIVE, "wald", "delta method")),
         REFUSES,
         "{tool} needs the maximum of the likelihood, but this {family} fit is by the method of "
         "moments. Use fit() in place of fit_moments().",
     ),
     Rule(
         "penalty",
-        tuple(t for t in TOOLS if t not in ("goodness", "delta method", "cross-validation")),
+        tuple(t for t in TOOLS if t not in (*_DESCRIPTIVE, "delta method", "cross-validation")),
         REFUSES,
         "{tool} does not hold after fit_regularized, because the penalty shrinks the coefficients "
         "and the same rows chose which of them to keep. Judge this fit by evaluate() on other "

@@ -198,11 +198,13 @@ def _check_options(name: str, structure: Structure, sample: Sample) -> None:
 
 def check_identified(problem: Problem) -> None:
     """Refuse more parameters than rows, and collinear columns. Only a penalty can fit those."""
-    nobs = problem.observations.nobs
+    nobs = problem.observations.subject_count
+    what = "rows" if problem.observations.subjects is None else "subjects"
     if problem.parameter_count > nobs * (1 + 1e-12):
         raise ValueError(
-            f"The model has {problem.parameter_count} parameters but only {nobs:g} rows. Remove "
-            "terms, hold parameters with fixed=, or use check_rank=False and fit_regularized()."
+            f"The model has {problem.parameter_count} parameters but only {nobs:g} {what}. "
+            "Remove terms, hold parameters with fixed=, or use check_rank=False and "
+            "fit_regularized()."
         )
     problem.bases  # noqa: B018  (refuses collinear columns)
 
