@@ -1,5 +1,7 @@
 """Parts of speed.py: jobs that need an incomplete beta or gamma function, or a sum, by row."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 from peers import dw_data, fastest, show_relative, whole_fit
@@ -65,6 +67,23 @@ def margins_hurdle(n=20_000):
     _show_margins(f"Hurdle NB, n = {n:,}", build)
 
 
+def contrast(n=100_000):
+    """Contrasts of two settings over all the rows of a censored fit, and a year's forecast."""
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"x": rng.normal(size=n), "d": rng.integers(2, size=n)})
+    lives = np.floor(np.exp(3.8 + 0.4 * frame.x - 0.3 * frame.d) * rng.weibull(1.5, n))
+    frame = frame.assign(y=np.minimum(lives, 100), failed=lives < 100)
+    quantities = {"mean": {}, "restricted-mean": {"y_values": 52}, "sf": {"y_values": 52}}
+    for name, formulas in (("DW", None), ("DW", {"alpha": "~ x"}), ("NB", None)):
+        family, options = getattr(dlreg, name), {"status": "failed", "formulas": formulas}
+        build = partial(family.from_formula, "y ~ x + d", frame, **options)
+        result, times = build().fit(), {"fit": fastest(whole_fit(build))}
+        for which, points in quantities.items():
+            times[which] = fastest(partial(result.contrast, {"d": 1}, {"d": 0}, which, **points))
+        times["forecast(horizon=52)"] = fastest(partial(result.forecast, horizon=52, rng=0))
+        show_relative(f"{name}{' with a shape formula' * bool(formulas)}, n = {n:,}", times, "fits")
+
+
 def _show_margins(title, build):
     times = {"fit": fastest(whole_fit(build)), "get_margeff": fastest(build().fit().get_margeff)}
     show_relative(title, times, "fits")
@@ -120,5 +139,14 @@ def expected(n=20_000):
         show_relative(f"{cls.__name__}, n = {n:,}", times, "plain fits")
 
 
-_JOBS = nb_truncated, nb_censored, margins_factor, margins_hurdle, gof, slow_families, own_family
+_JOBS = (
+    nb_truncated,
+    nb_censored,
+    margins_factor,
+    margins_hurdle,
+    contrast,
+    gof,
+    slow_families,
+    own_family,
+)
 PARTS = {f.__name__: f for f in (*_JOBS, expected)}

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import abc
 import copy
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import replace
 from typing import Any, TypeVar
 
@@ -164,8 +164,15 @@ class _FormulaCovariates(Covariates):
         factors = self._design.factors.items()
         return {key for key, f in factors if any(v in names for v in f.expression.variables)}
 
-    def _code(self, name: str) -> Array:
-        coded, missing = self._design.factors[name].code(self._columns, self.index)
+    def _code(self, name: str, constants: Collection[str] = ()) -> Array:
+        """Code a factor. One row will do if it reads only variables that are `constants`."""
+        factor, first = self._design.factors[name], np.zeros(1, dtype=int)
+        if constants and all(v in constants for v in factor.expression.variables):
+            columns = {v: self._columns[v].take(first) for v in factor.expression.variables}
+            coded, missing = factor.code(columns, self.index[first])
+            if missing is None:
+                return np.broadcast_to(coded, (len(self.index), *coded.shape[1:]))
+        coded, missing = factor.code(self._columns, self.index)
         if missing is not None:
             remedy = "Choose other values for its variables."
             refuse_rows(missing, self.index, f"The term {name} is undefined", remedy)
@@ -186,7 +193,8 @@ class _FormulaCovariates(Covariates):
     def _recode(self, setting: Setting) -> dict[str, dict[int, Array]]:
         self._columns = {**self._columns, **{n: self._column(n, x) for n, x in setting.items()}}
         factors = self._factors_of(setting)
-        self._coded = {**self._coded, **{name: self._code(name) for name in factors}}
+        constants = [name for name, x in setting.items() if name in self.levels and np.ptp(x) == 0]
+        self._coded = {**self._coded, **{name: self._code(name, constants) for name in factors}}
         patches: dict[str, dict[int, Array]] = {}
         for key, start, term in self._terms(factors):
             patches.setdefault(key, {})[start] = self._columns_of(term, self._coded)

@@ -111,30 +111,35 @@ class _Level(NamedTuple):
     is_infinite: bool
 
 
+# One end of a discrete change, and the gradient of its part of the average effect.
+_Side = tuple[_Level, Gradient]
+
+
 class _AtPoint:
     """The effects on a quantity at one point, in one scenario."""
 
     def __init__(self, fit: Fit, scenario: Scenario, target: Target, method: str) -> None:
         self.fit, self.scenario, self.target, self.method = fit, scenario, target, method
         # The levels of a factor share their reference.
-        self._reference: tuple[str, _Level] | None = None
+        self._reference: tuple[str, _Side] | None = None
 
     def effect(self, effect: Effect) -> Found:
         name, x = effect.name, self.scenario.covariates.values[effect.name]
         if effect.is_count:
             low, high = (np.where(self.scenario.allows(name, x + s), x + s, x) for s in (-1, 1))
             width = self.scenario.reduced(np.where(np.isnan(x), 1.0, high - low))
-            return self._change(self._level(name, low), self._level(name, high), width)
+            return self._change(self._side(name, low, width), self._side(name, high, width), width)
         if effect.values is None:
             return self._derivative(name)
         start, end = (np.full(len(x), value) for value in effect.values)
         if self._reference is None or self._reference[0] != name:
-            self._reference = name, self._level(name, start)
-        return self._change(self._reference[1], self._level(name, end), 1.0)
+            self._reference = name, self._side(name, start, 1.0)
+        return self._change(self._reference[1], self._side(name, end, 1.0), 1.0)
 
     def _evaluated(self, rows: Rows, order: int) -> _Level:
-        found = evaluate(self.fit, rows, self.target, order)
-        outcome, is_infinite = found.jet[0], np.isinf(value_of(found.jet)[0])
+        found: Any = evaluate(self.fit, rows, self.target, order)
+        outcome: Any = found.jet[0]
+        is_infinite = np.isinf(value_of(outcome))
         if self.method.startswith("ey"):
             outcome = (
                 safe_log(outcome) if found.log is None else found.log + 0 * value_of(found.jet)
@@ -144,13 +149,17 @@ class _AtPoint:
             outcome = outcome * np.where(np.isfinite(value_of(outcome)), 1.0, np.nan)
         return _Level(rows, outcome, bool(is_infinite.any()))
 
-    def _level(self, name: str, values: Array) -> _Level:
-        return self._evaluated(self.scenario.rows({name: values}), 1)
+    def _side(self, name: str, values: Array, width: Any) -> _Side:
+        level = self._evaluated(self.scenario.rows({name: values}), 1)
+        weights = self.scenario.shares / width
+        return level, delta.total_gradient(self.fit, level.outcome, level.rows, weights)
 
-    def _change(self, start: _Level, end: _Level, width: Any) -> Found:
-        fit, weights = self.fit, self.scenario.shares / width
-        gradient = delta.total_gradient(fit, end.outcome, end.rows, weights).plus(
-            delta.total_gradient(fit, start.outcome, start.rows, -weights)
+    def _change(self, before: _Side, after: _Side, width: Any) -> Found:
+        fit, start, end, gradient = (
+            self.fit,
+            before[0],
+            after[0],
+            after[1].plus(before[1].times(-1)),
         )
         by_row = (value_of(end.outcome) - value_of(start.outcome)) / width
         found = Found(by_row, gradient, is_infinite=start.is_infinite or end.is_infinite)

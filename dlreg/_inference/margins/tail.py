@@ -11,6 +11,7 @@ from dlreg._inference.fit import Fit, row_weights
 from dlreg._inference.prediction import group_effects
 from dlreg._inference.prediction.points import some_rows
 from dlreg._inference.prediction.quantities import Target, restricted_mean
+from dlreg._numerics.jets import value_of
 
 # The share of the mean that may lie beyond the data without a warning.
 _TOLERATED_SHARE = 0.2
@@ -36,7 +37,7 @@ def warn_of_tail(fit: Fit, target: Target, rows: Rows) -> None:
     if any(term.key not in rows.matrices for term in fit.design.grouped_terms):
         examined = group_effects.with_random(fit.design, examined, "zero")
     law = fit.law(examined, base=target.which == "mean-main")
-    within, whole = restricted_mean(law, np.float64(longest)), moments.mean(law)
+    within, whole = value_of(restricted_mean(law, longest)), moments.mean(law)
     # A separated row's life is only where the search stopped.
     counted = ~fit.is_separated(examined)
     share = 1 - within[counted].sum() / whole[counted].sum()

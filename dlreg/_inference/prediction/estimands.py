@@ -216,7 +216,7 @@ class Average(Estimand):
             unknown = delta.rests_on_separation(fit, self.rows, parts, parameters_used(fit, target))
         low, high, room = map(self._mean, (found.low, found.high, found.room))
         is_tail = self._mean(found.is_tail) > 0.5 if np.ndim(found.is_tail) else found.is_tail
-        averaged = Bounded(None, low, high, room, is_tail)
+        averaged = Bounded(np.nan, low, high, room, is_tail)
         return _in_range(parts.sum(axis=1)[:, None], gradient, unknown[:, None], averaged), parts
 
     def cell(self, line: int, column: int) -> Average:
@@ -244,7 +244,7 @@ class Contrast(Estimand):
             if self.kind == "ratio":
                 ratio = a.value / b.value
                 gradient = a.gradient.times(1 / b.value).plus(b.gradient.times(-ratio / b.value))
-                yield _in_range(ratio, gradient, unknown, Bounded(None, 0.0, np.inf, np.inf))
+                yield _in_range(ratio, gradient, unknown, Bounded(np.nan, 0.0, np.inf, np.inf))
                 continue
             gradient = a.gradient.plus(b.gradient.times(-1.0))
             # Separated rows whose values are the same on both sides cancel from a difference.

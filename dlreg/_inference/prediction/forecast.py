@@ -33,10 +33,10 @@ from dlreg.families._law import Law
 
 _OWN_KEYWORDS = ("horizon", "age", "alpha", "rng", "freq_weights")
 _MOST_PERIODS, _MOST_UNITS = 100_000, 1e15
-# With this many draws, a 2.5% quantile is off by about 0.02 standard deviations of the count.
-_DRAWS = 20_000
-# Units are simulated in classes of like probability, one binomial count to a class. With these
-# edges the variance given the parameters is at most 3% too large.
+# With this many draws, a 2.5% quantile is off by under 0.03 standard deviations of the count.
+_DRAWS = 10_000
+# Units are pooled in classes of like probability. With these edges the variance of the count,
+# given the parameters, is at most 3% too large.
 _EDGES = np.array([1e-300, 0.02, 0.08, 0.2, 0.35, 0.5, 0.65, 0.8, 0.92, 0.98, 1.0])
 # New groups get as many draws of their effects as keep a period within about this many cells.
 _EFFECT_CELLS, _LEAST_EFFECT_DRAWS = 200_000, 200
@@ -100,7 +100,8 @@ def _units(fit: Fit, exog: Any, age: Any, counts: Any, options: Mapping[str, Any
             unsampled["truncation"] = -1.0
         options = {**unsampled, **{name: x for name, x in options.items() if x is not None}}
     rows = points.rows_for(fit, exog, options, _OWN_KEYWORDS)
-    table, members = (f(fit, exog, options, rows) for f in (points.table_of, points.group_members))
+    table = points.table_of(fit, exog, options, rows)
+    members = points.group_members(fit, exog, options, rows)
     if is_fitted:
         is_running, ages, weights = _still_running(fit), fit.sample.y, row_weights(fit.sample)
     else:
@@ -247,16 +248,25 @@ class _SimulatedTotals:
             sizes, totals = sizes + new_sizes, totals + new_totals
         is_used = sizes.any(axis=0)
         sizes, totals = sizes[:, is_used], totals[:, is_used]
+        is_low = np.r_[0.0, _EDGES][is_used] < 0.5
         hazards = -np.log1p(-np.where(sizes > 0, np.minimum(totals / sizes, 1.0), 0.0))
         # How fast the expected total moves with the logarithm of all hazards.
         slope = np.nan_to_num(sizes * hazards * np.exp(-hazards)).sum(axis=1).mean()
         factors = np.exp(np.clip(self.errors * (se / slope if slope > 0 else 0.0), -700, 700))
         draw = np.arange(_DRAWS) % len(sizes)
         chances = -np.expm1(-hazards[draw] * factors[:, None])
-        # A fraction of a unit is a whole one with that probability.
-        sizes = sizes[draw] + (self.generator.random(chances.shape) if (sizes % 1).any() else 0.0)
-        failures = self.generator.binomial(sizes.astype(np.int64), chances).sum(axis=1)
-        return np.quantile(failures, self.levels, method="inverted_cdf")
+        # The classes that mostly fail are counted by their survivors, to keep the skewness.
+        few, most = sizes[draw] * is_low, sizes[draw] * ~is_low
+        failures = self._count(few, chances) + most.sum(axis=1) - self._count(most, 1 - chances)
+        return np.round(np.quantile(failures, self.levels, method="inverted_cdf")).clip(0)
+
+    def _count(self, sizes: Array, chances: Array) -> Array:
+        """Draw a binomial count with the mean and variance of a sum over the classes."""
+        means = sizes * chances
+        mean, squares = means.sum(axis=1), (means * chances).sum(axis=1)
+        trials = np.ceil(np.where(squares > 0, mean * mean / squares, 0.0) * (1 - 1e-12))
+        chance = np.where(trials > 0, np.minimum(mean / trials, 1.0), 0.0)
+        return self.generator.binomial(trials.astype(np.int64), chance)
 
 
 def _by_class(chances: Array, counts: Array) -> tuple[Array, Array]:

@@ -39,7 +39,7 @@ class NormalMixture(Law):
         conditional: Conditional,
         predictors: Mapping[str, Number],
         sds: Mapping[str, Number],
-        options: tuple[Number, ...],
+        options: tuple[Number | None, ...],
         has_lifetime: bool,
     ) -> None:
         self.conditional, self.predictors, self.sds = conditional, predictors, sds

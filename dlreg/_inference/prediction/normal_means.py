@@ -82,10 +82,11 @@ def log_normal_mean(
     return linear(lambda part: part.reshape(shape), result)
 
 
-def _store(result: Number, rows: Array, part: Number) -> None:
+def _store(result: Any, rows: Array, part: Number) -> None:
     value_of(result)[rows] = value_of(part)
     if type(part) is Jet:
-        for stored, new in ((result.grad, part.grad), (result.hess, part.hess or {})):
+        pairs: list[tuple[dict, dict]] = [(result.grad, part.grad), (result.hess, part.hess or {})]
+        for stored, new in pairs:
             for key, values in new.items():
                 if key not in stored:
                     stored[key] = np.zeros(result.shape)

@@ -77,7 +77,7 @@ class Bounded(NamedTuple):
     high: Any
     room: Any = None
     is_tail: Any = None
-    log: Number = None
+    log: Number | None = None
 
 
 def evaluate(fit: Fit, rows: Rows, target: Target, order: int) -> Bounded:
@@ -109,7 +109,7 @@ def target_values(fit: Fit, rows: Rows, target: Target) -> Array:
         law = fit.law(rows, base=which in _OF_BASE)
         values = getattr(Distribution(law), _METHODS[which])(target.grid)
     else:
-        values = evaluate(fit, rows, target, 0).jet
+        values = value_of(evaluate(fit, rows, target, 0).jet)
     return values if np.shape(values) == shape else np.array(np.broadcast_to(values, shape))
 
 
