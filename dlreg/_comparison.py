@@ -10,6 +10,8 @@ import numpy as np
 import pandas as pd
 
 from dlreg._inference.comparison import lr, ranking
+from dlreg._inference.competing import comparison as competing
+from dlreg._inference.competing.fit import risks_of
 from dlreg._models.results_comparison import fit_of
 
 
@@ -84,6 +86,8 @@ def lr_test(
     >>> round(dlreg.lr_test(dw, edw).statistic, 4)
     0.1936
     """
+    if risks_of(a) or risks_of(b):
+        return competing.lr_test(risks_of(a), risks_of(b), method, check_nested)
     return lr.lr_test(
         fit_of(a),
         fit_of(b),
@@ -113,10 +117,10 @@ def anova(*results: Any, **options: Any) -> pd.DataFrame:
         order given. The first has no test.
     """
     entries, given = _named(results)
-    fits = [fit_of(result) for result in given]
+    fits = [risks_of(result) or fit_of(result) for result in given]
     if len(fits) < 2:
         raise ValueError("anova needs two or more fits. To test the terms of one, use its drop1().")
-    tests = [lr.lr_test(a, b, **options) for a, b in pairwise(fits)]
+    tests = [lr_test(a, b, **options) for a, b in pairwise(given)]
     lines = [(t.statistic, t.df, t.pvalue, t.method, " ".join(t.notes)) for t in tests]
     table = pd.DataFrame(
         [(np.nan, np.nan, np.nan, "", ""), *lines],
@@ -156,9 +160,7 @@ def vuong_test(a: Any, b: Any, *, correction: str | None = None) -> ranking.Vuon
         index, so a covariate that then has the same values in another order is refused too.
     """
     with np.errstate(all="ignore"):
-        return ranking.vuong_test(
-            ranking.Entry.of(a, "vuong"), ranking.Entry.of(b, "vuong"), correction
-        )
+        return ranking.vuong_test(_entry(a, "vuong"), _entry(b, "vuong"), correction)
 
 
 def compare(*results: Any) -> pd.DataFrame:
@@ -193,10 +195,15 @@ def compare(*results: Any) -> pd.DataFrame:
     return table
 
 
+def _entry(result: Any, tool: str = "ranking") -> ranking.Entry:
+    risks = risks_of(result)
+    return ranking.Entry.of(result, tool) if risks is None else competing.entry(risks, tool)
+
+
 def _named(results: Any) -> tuple[dict[Hashable, ranking.Entry], list[Any]]:
     if len(results) == 1 and isinstance(results[0], Mapping | pd.Series | list | tuple):
         results = results[0].to_dict() if isinstance(results[0], pd.Series) else results[0]
     given = list(results.values() if isinstance(results, Mapping) else results)
-    entries = [ranking.Entry.of(result) for result in given]
+    entries = [_entry(result) for result in given]
     names = list(results) if isinstance(results, Mapping) else ranking.unique_names(entries)
     return dict(zip(names, entries, strict=True)), given

@@ -87,6 +87,9 @@ class Fit:
     nobs: float
     data: FittedData | None
 
+    # Whether the coefficients are those of several competing causes.
+    has_causes = False
+
     @property
     def title(self) -> str:
         """The family's name, after those of any parts."""

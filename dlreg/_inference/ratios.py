@@ -98,6 +98,12 @@ def log_ratios(fit: Fit, kind: str | None) -> LogRatios:
     return LogRatios([fit.labels[j] for j in kinds], values, errors, list(kinds.values()))
 
 
+def has_covariates(fit: Fit) -> bool:
+    """Tell whether the main formula has a coefficient that is no baseline."""
+    main = fit.structure.main
+    return main in fit.structure.links and not all(_coefficients(fit, main).values())
+
+
 def _meanings(fit: Fit) -> dict[int, str]:
     """Say what exp(coefficient) is, for each coefficient under a link that gives it a meaning."""
     found: dict[int, str] = {}

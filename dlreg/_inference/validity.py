@@ -60,6 +60,7 @@ class Case(NamedTuple):
     estimator: str
     covariance: Covariance
     is_constrained: bool = False
+    has_causes: bool = False
 
     @property
     def is_survey(self) -> bool:
@@ -71,7 +72,7 @@ class Case(NamedTuple):
             estimator = COX_REID if subject.problem.is_adjusted else MAXIMUM_LIKELIHOOD
             return cls("", subject.sample.design, subject, estimator, Covariance())
         how = subject.estimate.estimator, subject.covariance, subject.constraint_count > 0
-        return cls(subject.name, subject.design, subject.data, *how)
+        return cls(subject.name, subject.design, subject.data, *how, has_causes=subject.has_causes)
 
 
 def _has_one_unit(case: Case) -> bool:
@@ -106,6 +107,8 @@ FEATURES: dict[str, Callable[[Case], bool]] = {
     "changing covariates": lambda case: (
         case.data is not None and case.data.problem.changes_within_subjects
     ),
+    "competing risks": lambda case: case.has_causes,
+    "survey and competing risks": lambda case: case.is_survey and case.has_causes,
     "robust": lambda case: case.estimator != MOMENTS and case.covariance.is_robust,
     "robust, without a survey": lambda case: FEATURES["robust"](case) and not case.is_survey,
     "survey and grouped terms": lambda case: case.is_survey and bool(case.design.grouped_terms),
@@ -168,6 +171,22 @@ RULES = (
         "{tool} is not available after fit_constrained, because refits would not keep the "
         "constraints. Write them into the formula: I(x1 + x2) for equal coefficients, and offset= "
         "for a known one.",
+    ),
+    Rule(
+        "competing risks",
+        (
+            *("lr", "submodel tests", "score test", "vuong", "profile", *_BOOTSTRAPS),
+            *("expected information", "outer product", "goodness", "moment test", "influence"),
+        ),
+        REFUSES,
+        "{tool} is not available for competing risks. They have Wald tests and intervals under any "
+        "sandwich, dlreg.lr_test and dlreg.compare, and dlreg.plots.incidence to check the fit.",
+    ),
+    Rule(
+        "survey and competing risks",
+        ("lr test",),
+        REFUSES,
+        "{tool} is not available for competing risks in a survey. Use wald_test().",
     ),
     Rule(
         "survey and constraints",
@@ -373,6 +392,44 @@ RULES = (
         "dependent, they are too small.",
     ),
 )
+
+
+class Clash(NamedTuple):
+    """Features that a model with some `feature` cannot have too, and why not."""
+
+    feature: str
+    others: tuple[str, ...]
+    text: str
+
+
+CLASHES = (
+    Clash(
+        "competing risks",
+        ("random effects", "absorbed effects"),
+        "Competing risks take no random or absorbed effects. Put the factor in the formula, or "
+        "allow for the groups with fit(cov_type='cluster').",
+    ),
+    Clash(
+        "competing risks",
+        ("smooths",),
+        "Competing risks take no penalised smooths. Use a spline of fixed size, such as "
+        "cr(x, df=4, constraints='center').",
+    ),
+)
+
+
+def require_combination(feature: str, subject: FittedData) -> None:
+    """Raise ValueError, with the reason, if a model cannot be given a feature."""
+    case = Case.of(subject)
+    for clash in CLASHES:
+        if clash.feature == feature and any(FEATURES[other](case) for other in clash.others):
+            raise ValueError(clash.text)
+
+
+def refusal(feature: str, tool: str) -> str:
+    """Word why a feature refuses a tool."""
+    rule = next(rule for rule in RULES if rule.feature == feature and tool in rule.tools)
+    return rule.text.format(tool=TOOLS[tool])
 
 
 def _applying(tool: str, subjects: tuple[Fit | FittedData, ...], refuses: bool) -> list[str]:

@@ -47,16 +47,16 @@ def summary(
         columns, names = _coefficients(results, xname, alpha)
         built.tables.append(summary_params(columns, yname, names, alpha, results.use_t))
     if fit.design.smooths:
-        built.tables.append(_simple_table(_smooth_table(fit), "Smooth terms"))
+        built.tables.append(simple_table(_smooth_table(fit), "Smooth terms"))
     if _has_random_effects(fit):
-        built.tables.append(_simple_table(_variance_table(fit, alpha), _RANDOM_TITLE))
-    built.tables.append(_simple_table(_natural_table(results, alpha), _natural_title(fit)))
+        built.tables.append(simple_table(_variance_table(fit, alpha), _RANDOM_TITLE))
+    built.tables.append(simple_table(_natural_table(results, alpha), _natural_title(fit)))
     if notes := _remarks(fit):
         built.add_extra_txt(["\n\n".join(textwrap.fill(note, _WIDTH) for note in notes)])
     return built
 
 
-def _simple_table(frame: pd.DataFrame, title: str) -> SimpleTable:
+def simple_table(frame: pd.DataFrame, title: str) -> SimpleTable:
     """Lay out a frame whose first column is text."""
     cells = [[text, *map(_figure, numbers)] for text, *numbers in frame.to_numpy()]
     widths = {"colwidths": 12, "data_fmts": ["%s"], "colsep": " "}
@@ -177,14 +177,15 @@ def _has_random_effects(fit: Fit) -> bool:
     return any(term.is_random for term in fit.design.grouped_terms)
 
 
-def _headings(alpha: float) -> list[str]:
+def headings(alpha: float) -> list[str]:
+    """Name the columns of an estimate, its error and its interval."""
     return ["estimate", "std err", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
 
 
 def _variance_table(fit: Fit, alpha: float) -> pd.DataFrame:
     with np.errstate(all="ignore"):
         table = groups.variance_components(fit, alpha)
-    return table.set_axis(_headings(alpha), axis=1).reset_index("term").rename_axis(None)
+    return table.set_axis(headings(alpha), axis=1).reset_index("term").rename_axis(None)
 
 
 def _natural_table(results: Any, alpha: float) -> pd.DataFrame:
@@ -192,7 +193,7 @@ def _natural_table(results: Any, alpha: float) -> pd.DataFrame:
     with np.errstate(all="ignore"):
         row = natural.one_row(fit, None, results._mean_row)
         table = natural.natural_params(fit, row, alpha, legible=True)
-    table.columns = _headings(alpha)
+    table.columns = headings(alpha)
     links = {name: link.name for name, link in structure.links.items()}
     links |= dict.fromkeys(structure.fixed, "(fixed)") | {structure.integer: "(integer)"}
     links |= {f"log10(1 - {name})": link for name, link in links.items()}

@@ -17,6 +17,7 @@ colours follow the background of the axes, so a dark style works.
 from dlreg.plots._distributions import distribution, measure
 from dlreg.plots._effects import effect, profile_likelihood
 from dlreg.plots._frequencies import frequencies, rootogram
+from dlreg.plots._incidence import incidence
 from dlreg.plots._lifetimes import hazard, survival, ttt
 from dlreg.plots._panel import diagnostics
 from dlreg.plots._random_effects import random_effects
@@ -29,6 +30,7 @@ __all__ = [
     "effect",
     "frequencies",
     "hazard",
+    "incidence",
     "measure",
     "pit",
     "pp",

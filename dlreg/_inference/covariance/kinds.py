@@ -93,15 +93,17 @@ def _name(cov_type: Any) -> str:
     return _BY_LOWER_CASE[name]
 
 
-def applied(fit: Fit, request: Request) -> Fit:
-    """Give the fit with the requested covariance."""
+def applied(fit: Fit, request: Request, scores: Array | None = None) -> Fit:
+    """Give the fit with the requested covariance. `scores` replace `sandwich.scores`."""
     (covariance, recipe), cov_factor = request, fit.estimate.cov_factor
     if not cov_factor.size or np.isnan(cov_factor).any():
         return replace(fit, covariance=covariance)
     with np.errstate(all="ignore"):
         if recipe.squares is not None:
             squares = recipe.squares(fit)
-            meat = meat_of(squares, sandwich.scores(fit)) + penalty_information(fit)
+            meat = meat_of(
+                squares, sandwich.scores(fit) if scores is None else scores
+            ) + penalty_information(fit)
             if any(not term.is_random for term in fit.design.grouped_terms):
                 covariance = replace(covariance, squares=squares)
             covariance = _with_meat(covariance, meat, recipe.remedy)

@@ -68,7 +68,9 @@ def restore(version: int, state: Any, objects: Any = ()) -> Any:
         state = codec.decode(envelope.unpack(version, state), objects)
     for step in range(version, FORMAT):
         state = _MIGRATIONS[step](state)
-    model = _restore_model(state["model"])
+    if "competing" in state:
+        return codec.required_class(state["competing"])._restored(state)
+    model = restore_model(state["model"])
     return model if state["results"] is None else _restore_results(model, state["results"])
 
 
@@ -87,14 +89,16 @@ def save(results: Any, file: Any) -> None:
 
 
 def _packed(model: Any, results: Any, objects: list | None) -> bytes:
-    state = {
-        "model": _model_state(model),
-        "results": None if results is None else _results_state(results),
-    }
+    if hasattr(type(model), "_restored"):  # Competing risks, which hold a model for each cause.
+        state = model._state(results)
+    else:
+        own = None if results is None else _results_state(results)
+        state = {"model": model_state(model), "results": own}
     return envelope.pack(FORMAT, codec.encode(state, objects))
 
 
-def _model_state(model: Any) -> State:
+def model_state(model: Any) -> State:
+    """Give what is stored of a family's model."""
     structure, data = model._structure, model._fitted_data
     state = {
         "class": type(model),
@@ -137,7 +141,8 @@ def _own_attributes(model: Any) -> State:
     return attributes
 
 
-def _restore_model(state: State) -> Any:
+def restore_model(state: State) -> Any:
+    """Invert `model_state`."""
     cls = codec.required_class(state["class"])
     family = cls._declared_family()
     names = [parameter.name for parameter in family.parameters]
@@ -208,7 +213,7 @@ def deep_copy_of_model(model: Any, memo: dict[int, Any]) -> Any:
     """Copy the rows. The structure and the design never change, and may hold local functions."""
     twin = shallow_copy(model)
     if model._fitted_data is None:
-        return _model_without_data(twin)
+        return model_without_data(twin)
     sample, problem = model._fitted_data.sample, model._fitted_data.problem
     # An intercept is a read-only view that takes no memory.
     shared = [model._design, *(m for m in sample.matrices.values() if m.strides[0] == 0)]
@@ -224,7 +229,8 @@ def deep_copy_of_results(results: Any, memo: dict[int, Any]) -> Any:
     return _restore_results(copy.deepcopy(results.model, memo), state)._results
 
 
-def _model_without_data(model: Any) -> Any:
+def model_without_data(model: Any) -> Any:
+    """Copy a model without its rows."""
     twin = shallow_copy(model)
     _attach_without_data(twin, model)
     if model.endog is not None:
@@ -242,7 +248,7 @@ def _attach_without_data(twin: Any, model: Any) -> None:
 
 def without_data(results: Any) -> Any:
     """Give new results that hold no rows. The model may serve other results, so it stays whole."""
-    model, fit = _model_without_data(results.model), results._fit.without_data()
+    model, fit = model_without_data(results.model), results._fit.without_data()
     bare = model._results_of(fit, results.mle_settings["optimizer"])._results
     vars(bare).update({name: getattr(results, name) for name in KEPT.values()})
     return bare

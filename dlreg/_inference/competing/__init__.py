@@ -1,0 +1,1 @@
+"""Competing risks: each cause has a count of its own, and only the least is seen."""
