@@ -19,7 +19,7 @@ from dlreg._inference.competing.aalen_johansen import RiskSets
 
 pytestmark = pytest.mark.filterwarnings("error")
 
-# Periods so long that a third of the failures tie.
+# Periods so long that ties are common.
 rng = np.random.default_rng(5)
 N = 500
 DATA = pd.DataFrame({"x": rng.normal(size=N), "g": np.arange(N) // 5, "w": rng.integers(0, 3, N)})

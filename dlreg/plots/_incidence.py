@@ -66,8 +66,8 @@ def incidence(
             style = canvas.palette(panel).curve(number if by is None else index)
             label = canvas.label(names[number] if by is None else group)
             y = np.r_[edges[0] - 1, edges[1:] - 1]
-            how = {"drawstyle": "steps-post" if len(edges) <= canvas.FEW_COUNTS else "default"}
-            panel.plot(y, np.r_[0.0, fitted[number]], label=label, **style, **how)
+            style["drawstyle"] = "steps-post" if len(edges) <= canvas.FEW_COUNTS else "default"
+            panel.plot(y, np.r_[0.0, fitted[number]], label=label, **style)
             steps = np.r_[y[0], counts, y[-1]]
             _draw_estimate(panel, steps, observed[number], se[number], z, style["color"])
     for place, panel in enumerate(panels):
@@ -88,7 +88,8 @@ def _draw_estimate(ax: Axes, y: Array, values: Array, se: Array, z: Any, colour:
     ax.step(y, values, where="post", **{**colours.observed, "color": colour})
     if z is not None:
         ends = probability_ends(values, np.where(values < 1, se, 0.0), 1 - values, False, z)
-        ax.fill_between(y, *ends, step="post", **{**colours.band, "color": colour, "alpha": 0.15})
+        band = {**colours.band, "color": colour, "alpha": 0.15}
+        ax.fill_between(y, ends[0], ends[1], step="post", **band)
 
 
 def _groups(risks: RisksFit, by: Any) -> dict[str, Array]:

@@ -11,6 +11,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from itertools import product
 from typing import NamedTuple
 
@@ -27,6 +28,8 @@ from dlreg._optimize import search
 CENSORED = -1
 # The iteration ends once the log-likelihood gains less than this.
 _TOLERANCE = 1e-8
+# Two searches that differ by less than this have found one maximum.
+_TIED = 1e-4
 # A tie that is less likely is left out. Otherwise a cause that never occurs in some group would
 # keep a trace of a failure there, and its separation would go unnoticed.
 _LEAST_TIE = 1e-7
@@ -140,8 +143,8 @@ class CompetingLikelihood:
         is_global = True
         for iteration in range(1, maxiter + 1):
             problems = [self.completed(cause, own) for cause, own in enumerate(tied)]
-            starts = [None] * len(problems) if start is None or is_global else start.estimates
-            state = self._state(list(map(_maximized, problems, starts)))
+            starts = [None] * len(problems) if start is None else start.estimates
+            state = self._state(list(map(partial(_maximized, is_global), problems, starts)))
             is_settled = start is not None and not state.llf - start.llf > _TOLERANCE
             if is_settled and is_global:
                 return state, problems, True, iteration
@@ -186,12 +189,18 @@ class CompetingLikelihood:
         return np.hstack(scores), np.eye(len(missing)) - np.nan_to_num(missing, nan=1.0)
 
 
-def _maximized(problem: Problem, start: Estimate | None) -> Estimate:
-    """Search from an earlier maximum if the rows are still possible there, or else globally."""
+def _maximized(is_global: bool, problem: Problem, start: Estimate | None) -> Estimate:
+    """Search from an earlier maximum, and globally if asked or if that fails."""
+    local = None
     if start is not None:
         with suppress(ValueError):
-            return search(problem, start.params)
-    return search(problem)
+            local = search(problem, start.params)
+    if local is not None and not is_global:
+        return local
+    # The global search describes a limit best, so it wins a tie, unless it did not converge.
+    found = search(problem)
+    margin = _TIED if found.converged else -_TIED
+    return local if local is not None and local.llf > found.llf + margin else found
 
 
 def _is_irregular(estimate: Estimate) -> bool:

@@ -76,7 +76,7 @@ class RisksFit(Fit):
         return joint_labels({cause: fit.labels for cause, fit in self.causes.items()})
 
     @property
-    def parameter_count(self) -> int:
+    def parameter_count(self) -> float:
         return sum(fit.parameter_count for fit in self.causes.values())
 
     @property

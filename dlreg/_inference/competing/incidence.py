@@ -224,4 +224,4 @@ def _unknown(risks: RisksFit, coded: Sequence[Rows], law: FirstFailure, request:
 def distribution_law(risks: RisksFit, coded: Sequence[Rows]) -> Law:
     """Give the law of the time to any failure. That of an incomplete row is NaN throughout."""
     law = first_failure(risks, coded)
-    return law.map(lambda x: points.placed(x, coded[0]) if np.ndim(x) else x)
+    return law.map(lambda x: points.placed(value_of(x), coded[0]) if np.ndim(x) else x)

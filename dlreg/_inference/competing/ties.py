@@ -32,7 +32,7 @@ def recorded_mass(cause: int, masses: Sequence[Number], survivals: Sequence[Numb
     """Give P(Y = y, this cause), from every cause's own P(Y = y) and P(Y >= y)."""
     total: Any = 0.0
     for place, weight in _nodes(len(masses)):
-        product = masses[cause] * weight
+        product: Any = masses[cause] * weight
         for other, (mass, survival) in enumerate(zip(masses, survivals, strict=True)):
             if other != cause:
                 product = product * (survival - place * mass)
