@@ -173,6 +173,27 @@ def test_a_cause_that_never_occurs_in_a_group_is_at_a_limit():
     assert found.predicted[0] < 1e-5 and np.isnan(found.se).tolist() == [True, False, False]
 
 
+def test_episodes_give_the_fit_and_the_predictions_of_whole_spells():
+    data = DATA.assign(unit=DATA.index)
+    early = data[data.y > 2].assign(y=2, mode="none", entry=-1)
+    episodes = pd.concat([early, data.assign(entry=np.where(data.y > 2, 1, -1))], ignore_index=True)
+    split = model(data=episodes, truncation="entry", subject="unit").fit(cov_type="HC0")
+    whole = plain().model.fit(cov_type="HC0")
+    assert_allclose([split.bic, *split.bse], [whole.bic, *whole.bse], rtol=1e-5)
+    path = {"x": [0.5, 0.5], "entry": [-1, 1], "unit": [1, 1]}
+    for found, expected in [
+        (
+            split.get_prediction(path, subject="unit", y_values=4),
+            whole.get_prediction(NEW[1:], y_values=4),
+        ),
+        (
+            split.get_prediction(y_values=4, average=True),
+            whole.get_prediction(y_values=4, average=True),
+        ),
+    ]:
+        assert_allclose(found.summary_frame(), expected.summary_frame(), rtol=1e-5)
+
+
 def test_comparisons():
     small = model(family={"a": "DW", "b": "Geometric", "c": "DW"}).fit()
     test = dlreg.lr_test(plain(), small)

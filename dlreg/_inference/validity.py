@@ -177,10 +177,12 @@ RULES = (
         (
             *("lr", "submodel tests", "score test", "vuong", "profile", *_BOOTSTRAPS),
             *("expected information", "outer product", "goodness", "moment test", "influence"),
+            *("simulation", "cross-validation"),
         ),
         REFUSES,
-        "{tool} is not available for competing risks. They have Wald tests and intervals under any "
-        "sandwich, dlreg.lr_test and dlreg.compare, and dlreg.plots.incidence to check the fit.",
+        "This is not available for competing risks. They have Wald tests and intervals, from the "
+        "observed information or any sandwich, dlreg.lr_test and dlreg.compare, and "
+        "dlreg.plots.incidence to check the fit.",
     ),
     Rule(
         "survey and competing risks",
@@ -426,10 +428,10 @@ def require_combination(feature: str, subject: FittedData) -> None:
             raise ValueError(clash.text)
 
 
-def refusal(feature: str, tool: str) -> str:
-    """Word why a feature refuses a tool."""
-    rule = next(rule for rule in RULES if rule.feature == feature and tool in rule.tools)
-    return rule.text.format(tool=TOOLS[tool])
+def refusal(feature: str) -> str:
+    """Give the text of a feature whose one rule is worded alike for every tool."""
+    (rule,) = (rule for rule in RULES if rule.feature == feature)
+    return rule.text
 
 
 def _applying(tool: str, subjects: tuple[Fit | FittedData, ...], refuses: bool) -> list[str]:

@@ -152,7 +152,7 @@ class CompetingRisks:
             raise ValueError(f"maxiter must be a whole number, at least 1, not {maxiter!r}.")
         likelihood, data = self._likelihood, next(iter(self._models.values()))._data
         if str(cov_type).lower() == "expected":
-            raise ValueError(validity.refusal("competing risks", "expected information"))
+            raise ValueError(validity.refusal("competing risks"))
         request = kinds.check_request(data, cov_type, cov_kwds, use_t)
         found = likelihood.maximize(maxiter)
         risks = self._joined(found.estimates, Covariance(), found.converged, found.iterations)

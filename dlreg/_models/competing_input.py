@@ -93,7 +93,7 @@ def build(
 
 
 def _checked_options(options: Mapping[str, Any]) -> dict[str, Any]:
-    valid = [*_BY_PARAMETER, *_PARTS, *(n for n in ROW_OPTIONS if n not in _REFUSED), "subject"]
+    valid = [*_BY_PARAMETER, *_PARTS, *(n for n in ROW_OPTIONS if n not in _REFUSED)]
     given = {name: value for name, value in options.items() if value is not None}
     for name in given:
         if name in _REFUSED:

@@ -8,9 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 from statsmodels.iolib.smpickle import load_pickle
-from statsmodels.stats.contrast import ContrastResults
+from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
-from dlreg._design.columns import level_name
 from dlreg._distribution.frozen import Distribution
 from dlreg._inference import ratios, validity, wald
 from dlreg._inference.comparison import criteria
@@ -26,20 +25,11 @@ class UnavailableError(AttributeError, ValueError):
     """A member of a family's results that the results of competing risks lack."""
 
 
-# Those members, and the tool of the table of validity that says why.
-_UNAVAILABLE = {
-    "bootstrap": "bootstrap",
-    "conf_int_bootstrap": "bootstrap",
-    "conf_int_profile": "profile",
-    "drop1": "submodel tests",
-    "test_submodels": "submodel tests",
-    "score_test": "score test",
-    "gof": "goodness",
-    "get_diagnostic": "goodness",
-    "get_influence": "influence",
-    "covjac": "outer product",
-    "llr_pvalue": "lr",
-}
+_UNAVAILABLE = (
+    *("bootstrap", "conf_int_bootstrap", "conf_int_profile", "drop1", "test_submodels"),
+    *("score_test", "llr_pvalue", "covjac", "gof", "get_diagnostic", "get_influence"),
+    *("evaluate", "simulate", "contrast", "get_margeff", "forecast", "resid_quantile"),
+)
 
 
 class CompetingRisksResults:
@@ -75,7 +65,7 @@ class CompetingRisksResults:
 
     def __getattr__(self, name: str) -> NoReturn:
         if name in _UNAVAILABLE:
-            raise UnavailableError(validity.refusal("competing risks", _UNAVAILABLE[name]))
+            raise UnavailableError(validity.refusal("competing risks"))
         raise AttributeError(f"The results of competing risks have no attribute {name!r}.")
 
     @property
@@ -138,6 +128,15 @@ class CompetingRisksResults:
         """Test linear constraints jointly, within or between causes."""
         return wald.wald_test(self._risks, r_matrix, use_f=use_f, scalar=scalar)
 
+    def wald_test_terms(self, skip_single: bool = False) -> WaldTestResults:
+        """Test each term of each cause's formulas. The result's ``table`` is a frame."""
+        tests = {
+            name: wald.wald_test_terms(fit, skip_single, [], [])
+            for name, fit in self._risks.by_name.items()
+        }
+        table = _prefixed({name: test.table for name, test in tests.items()})
+        return WaldTestResults(None, "F" if self.use_t else "chi2", None, table=table)
+
     def ratios(
         self, kind: str | None = None, alpha: float = 0.05, *, cause: Any = None
     ) -> pd.DataFrame:
@@ -157,17 +156,11 @@ class CompetingRisksResults:
         DataFrame
             ``ratio``, ``ci_lower``, ``ci_upper`` and ``kind`` by coefficient.
         """
-        z, fits = self._risks.critical_value(alpha), self._risks.causes
-        names = self.causes if cause is None else [self.causes[self._risks.number_of(cause)]]
+        z, fits = self._risks.critical_value(alpha), self._risks.by_name
+        names = list(fits) if cause is None else [list(fits)[self._risks.number_of(cause)]]
         # A cause without covariates has no ratios to refuse.
         names = [name for name in names if ratios.has_covariates(fits[name])] or names
-        tables = [ratios.log_ratios(fits[name], kind).table(z) for name in names]
-        return pd.concat(
-            [
-                t.rename(index=f"{level_name(n)}_{{}}".format)
-                for n, t in zip(names, tables, strict=True)
-            ]
-        )
+        return _prefixed({name: ratios.log_ratios(fits[name], kind).table(z) for name in names})
 
     def natural_params(
         self, at: Any = None, alpha: float = 0.05, *, offset: float | None = None
@@ -216,15 +209,15 @@ class CompetingRisksResults:
         y_values : int or list of int, optional
             The counts y. The default runs from 0 to the largest that was observed.
         **options
-            ``exposure``, ``offset`` and ``truncation``, as in a family's ``predict``. A prediction
-            is conditional on Y > truncation, so pass ``truncation=-1`` for a new unit.
+            ``exposure``, ``offset``, ``truncation`` and ``subject``, as in a family's ``predict``.
+            A prediction is conditional on Y > truncation, so pass ``truncation=-1`` for a new unit.
 
         Returns
         -------
         DataFrame
             Rows by counts.
         """
-        coded, request = self._request(exog, which, cause, y_values, options)
+        coded, _, request = self._request(exog, which, cause, y_values, options)
         return prediction.predict(self._risks, coded, request)
 
     def get_prediction(
@@ -256,18 +249,23 @@ class CompetingRisksResults:
         """
         if agg_weights is not None and not average:
             raise ValueError("agg_weights are the weights of an average, so pass average=True.")
-        coded, request = self._request(exog, which, cause, y_values, options)
-        shares, first = None, self._risks.causes[self.causes[0]]
+        coded, table, request = self._request(exog, which, cause, y_values, options)
+        shares, fits = None, self._risks.causes.values()
         if average:
-            table = points.table_of(first, exog, options, coded[0])
-            shares = points.row_shares(first, coded[0], table, agg_weights)
+            # Any cause's covariates may be those that change, which earns a warning.
+            fit = max(fits, key=lambda x: x.data is not None and x.problem.changes_within_subjects)
+            is_fitted = points.means_fitted_rows(exog, options)
+            shares = points.row_shares(
+                fit, coded[0], fit.sample.table if is_fitted else table, agg_weights
+            )
         return prediction.RisksPrediction(self._risks, coded, request, shares)
 
     @np.errstate(all="ignore")
     def _request(self, exog: Any, which: Any, cause: Any, y_values: Any, options: Any) -> tuple:
-        points.check_keywords(options, ("which", "cause", "y_values"))
-        coded = incidence.rows_by_cause(self._risks, exog, options)
-        return coded, incidence.Request.checked(self._risks, coded[0], which, cause, y_values)
+        own = "which", "cause", "y_values"
+        coded, table = incidence.rows_by_cause(self._risks, exog, options, own)
+        request = incidence.Request.checked(self._risks, coded[0], which, cause, y_values)
+        return coded, table, request
 
     @np.errstate(all="ignore")
     def get_distribution(self, exog: Any = None, **options: Any) -> Distribution:
@@ -283,7 +281,7 @@ class CompetingRisksResults:
         Distribution
             Its ``ppf(0.1)`` is the B10 life.
         """
-        coded = incidence.rows_by_cause(self._risks, exog, options)
+        coded, _ = incidence.rows_by_cause(self._risks, exog, options)
         return Distribution(incidence.distribution_law(self._risks, coded), "of the first failure")
 
     def summary(
@@ -327,3 +325,8 @@ class CompetingRisksResults:
 
     def __reduce__(self) -> tuple:
         return states.reduced(self.model, self)
+
+
+def _prefixed(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
+    """Stack the causes' tables, with each cause's name before its labels."""
+    return pd.concat([t.set_axis([f"{name}_{x}" for x in t.index]) for name, t in tables.items()])

@@ -4,29 +4,20 @@ from __future__ import annotations
 
 import textwrap
 import time
-from dataclasses import replace
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from dlreg._design.columns import level_name
 from dlreg._inference import ratios
-from dlreg._inference.fit import Fit, check_alpha
+from dlreg._inference.fit import check_alpha
 from dlreg._inference.prediction import natural
 from dlreg._models import summary as tables
 from dlreg._models.summary_formats import Summary
 from dlreg._models.summary_ratios import ratio_table
 
 _TIES = "If several causes fall in one period, each is equally likely to be the one recorded."
-
-
-def _fits(results: Any) -> dict[str, Fit]:
-    """Give each cause's fit by its name, with the degrees of freedom of the whole."""
-    risks = results._risks
-    covariance = replace(risks.covariance, df=risks.df_inference)
-    return {level_name(c): replace(fit, covariance=covariance) for c, fit in risks.causes.items()}
 
 
 @np.errstate(all="ignore")
@@ -36,7 +27,7 @@ def natural_tables(
     """Tabulate each cause's parameters."""
     return [
         natural.natural_params(fit, natural.one_row(fit, at, means, offset), alpha, legible=legible)
-        for fit, means in zip(_fits(results).values(), results._mean_rows, strict=True)
+        for fit, means in zip(results._risks.by_name.values(), results._mean_rows, strict=True)
     ]
 
 
@@ -45,7 +36,7 @@ def summary(
 ) -> Summary:
     """Build the tables of `results.summary`."""
     check_alpha(alpha)
-    fits, yname, built = _fits(results), yname or results.model.endog_names, Summary()
+    fits, yname, built = results._risks.by_name, yname or results.model.endog_names, Summary()
     left = {
         "Dep. Variable:": yname,
         "Method:": "pseudo-MLE" if results._risks.design.has_sampling_weights else "MLE",

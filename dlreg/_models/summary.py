@@ -42,7 +42,7 @@ def summary(
         title=title or _title(fit),
     )
     if fit.estimate.elastic_net is not None:
-        built.tables.append(_simple_table(_selected_table(fit, xname), "Coefficients"))
+        built.tables.append(simple_table(_selected_table(fit, xname), "Coefficients"))
     elif not smooths.is_smooth(fit).all():
         columns, names = _coefficients(results, xname, alpha)
         built.tables.append(summary_params(columns, yname, names, alpha, results.use_t))

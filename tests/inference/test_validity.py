@@ -15,6 +15,7 @@ DATA["w"], DATA["stratum"] = rng.uniform(1, 4, 192), DATA.g % 2
 effects = rng.normal(size=(24, 2))[DATA.g]
 predictor = 1.5 + 0.5 * effects[:, 0] + (0.3 + 0.4 * effects[:, 1]) * DATA.x + 0.5 * np.sin(DATA.t)
 DATA["y"] = np.floor(np.exp(predictor) * rng.weibull(1.6, 192))
+DATA["mode"] = rng.choice(["wear", "shock"], 192)
 
 CLUSTERS = {"cov_type": "cluster", "cov_kwds": {"groups": "g"}}
 SURVEY = {"cov_type": "survey", "cov_kwds": {"strata": "stratum", "psu": "g"}}
@@ -39,6 +40,8 @@ FITS = {
     "absorbed episodes": ("x", {**EPISODES, "absorb": "episode"}, {}),
     "constrained": ("x + t", {}, {"constraints": "x = 9 * t"}),
     "constrained survey": ("x + t", {"prob_weights": "w"}, {"constraints": "x = 9 * t"}),
+    "competing": ("x", {"cause": "mode"}, {}),
+    "competing survey": ("x", {"cause": "mode", "prob_weights": "w"}, SURVEY),
 }
 
 
@@ -49,8 +52,14 @@ def data_of(name):
 @functools.cache
 def fitted(name, family=dlreg.DW):
     terms, options, how = FITS[name]
+    if "cause" in options:
+        family, options = dlreg.CompetingRisks, {**options, "family": family}
     model = family.from_formula(f"y ~ {terms}", data_of(name), **options)
     return model.fit_moments() if how is None else fit_model(model, **how)
+
+
+def record(name):
+    return fitted(name)._risks if "cause" in FITS[name][1] else fitted(name)._fit
 
 
 def fit_model(model, **how):
@@ -62,7 +71,8 @@ def fit_model(model, **how):
 def covariance(kind, **options):
     def bse(name):
         how = {**FITS[name][2], "cov_type": kind, "cov_kwds": options}
-        return fit_model(fitted(name).model, start_params=fitted(name).params, **how).bse
+        start = {} if "cause" in FITS[name][1] else {"start_params": fitted(name).params}
+        return fit_model(fitted(name).model, **start, **how).bse
 
     return bse
 
@@ -115,7 +125,7 @@ CALLS = {
     "residuals": (lambda n: fitted(n).resid_quantile(0), []),
     "simulate": (lambda n: fitted(n).simulate(rng=0), ["simulation"]),
     "average": (
-        lambda n: fitted(n).get_prediction(which="prob-zero", average=True).predicted,
+        lambda n: fitted(n).get_prediction(which="cdf", y_values=0, average=True).predicted,
         ["average"],
     ),
     "covjac": (lambda n: fitted(n).covjac, ["outer product"]),
@@ -155,19 +165,24 @@ CALLS = {
         ["goodness", "bootstrap test"],
     ),
 }
+# The calls that competing risks do not have.
+OF_ONE_FAMILY = ("fit_families", "evaluate", "cross_validate", "residuals", "covjhj", "tic")
 # What is NaN where the table refuses it.
 MEMBERS = {"aic": "criteria", "bic": "criteria", "llr_pvalue": "lr"}
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "error::RuntimeWarning")
 
 
-@pytest.mark.parametrize(
-    ("name", "call"),
-    [(n, c) for n in FITS for c in CALLS if n not in OTHER_ESTIMATORS or c not in REFITS],
-)
+def applies(name, call):
+    if "cause" in FITS[name][1]:
+        return call not in OF_ONE_FAMILY
+    return name not in OTHER_ESTIMATORS or call not in REFITS
+
+
+@pytest.mark.parametrize(("name", "call"), [(n, c) for n in FITS for c in CALLS if applies(n, c)])
 def test_a_tool_gives_numbers_or_the_tables_refusal(name, call):
     compute, tools = CALLS[call]
-    fit = fitted(name)._fit
+    fit = record(name)
     refused = [tool for tool in tools if not validity.allows(tool, fit)]
     if not refused:
         values = np.asarray(compute(name), dtype=float)
@@ -183,8 +198,8 @@ def test_a_tool_gives_numbers_or_the_tables_refusal(name, call):
 @pytest.mark.parametrize("name", FITS)
 def test_a_member_is_nan_where_the_table_refuses_it(name):
     for member, tool in MEMBERS.items():
-        value = getattr(fitted(name), member)
-        assert np.isfinite(value) == validity.allows(tool, fitted(name)._fit), member
+        value = getattr(fitted(name), member, np.nan)
+        assert np.isfinite(value) == validity.allows(tool, record(name)), member
 
 
 def test_a_correlation_has_no_profile():
@@ -193,7 +208,7 @@ def test_a_correlation_has_no_profile():
 
 
 def test_every_feature_and_tool_is_crossed():
-    cases = [validity.Case.of(fitted(name)._fit) for name in FITS]
+    cases = [validity.Case.of(record(name)) for name in FITS]
     assert [name for name, has in validity.FEATURES.items() if not any(map(has, cases))] == []
     tools = {tool for _, needed in CALLS.values() for tool in needed} | set(MEMBERS.values())
     assert tools | {"correlation profile"} == set(validity.TOOLS)

@@ -106,7 +106,8 @@ class CompetingLikelihood:
         weights[others] *= 1 - tied
         weights[count:] *= tied
         problem = self.problems[cause].take(rows)
-        return problem.observing(lower=lower, upper=upper, weights=weights, sampling_weights=None)
+        unread = {"sampling_weights": None, "subjects": None}
+        return problem.observing(lower=lower, upper=upper, weights=weights, **unread)
 
     @np.errstate(all="ignore")
     def maximize(self, maxiter: int) -> Maximum:

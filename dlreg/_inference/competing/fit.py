@@ -79,6 +79,12 @@ class RisksFit(Fit):
     def parameter_count(self) -> float:
         return sum(fit.parameter_count for fit in self.causes.values())
 
+    @cached_property
+    def by_name(self) -> dict[str, Fit]:
+        """Each cause's fit by its name as text, with the degrees of freedom of the whole."""
+        shared = replace(self.covariance, df=self.df_inference)
+        return {level_name(c): replace(fit, covariance=shared) for c, fit in self.causes.items()}
+
     @property
     def row_codes(self) -> Array:
         self.problem  # noqa: B018  (raises once the data is removed)

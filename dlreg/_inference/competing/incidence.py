@@ -10,15 +10,15 @@ import numpy as np
 import pandas as pd
 
 from dlreg._design import Rows
+from dlreg._design.table import Table
 from dlreg._distribution import probabilities
 from dlreg._distribution.series import series
 from dlreg._exceptions import unknown_name
 from dlreg._inference.competing.fit import RisksFit
 from dlreg._inference.competing.ties import FirstFailure, recorded_mass
-from dlreg._inference.fit import seen_range
 from dlreg._inference.prediction import arguments, points
-from dlreg._likelihood.predictors import estimated_law
-from dlreg._numerics.jets import Array, Jet, Number, linear, value_of, variable, where
+from dlreg._inference.prediction.paths import rows_or_paths
+from dlreg._numerics.jets import Array, Jet, Number, linear, value_of, where
 from dlreg.families._law import Law
 
 OVERALL = ("sf", "cdf", "reliability")
@@ -67,31 +67,32 @@ class Request(NamedTuple):
         return cls(which, target.points, range(len(risks.causes)), columns)
 
 
-def rows_by_cause(risks: RisksFit, exog: Any, options: Mapping[str, Any]) -> list[Rows]:
-    """Code the rows for every cause. A row that one of them cannot use is void for all."""
-    coded = [points.rows_for(fit, exog, options) for fit in risks.causes.values()]
-    if any(rows.truncation_upper is not None for rows in coded):
+def rows_by_cause(
+    risks: RisksFit, exog: Any, options: Mapping[str, Any], own: tuple[str, ...] = ()
+) -> tuple[list[Rows], Table]:
+    """Code rows or paths for every cause. One that some cause cannot use is void for all.
+
+    `own` lists the caller's other keywords. Arrays for these rows refer to the table.
+    """
+    if options.get("truncation_upper") is not None:
         raise ValueError("Competing risks take no truncation_upper. Leave it out.")
-    valid = np.logical_and.reduce([rows.valid for rows in coded])
-    return [points.only_rows(rows, valid) for rows in coded]
+    found = [rows_or_paths(fit, exog, options, own) for fit in risks.causes.values()]
+    valid = np.logical_and.reduce([x.rows.valid for x in found])
+    return [points.only_rows(x.rows, valid) for x in found], found[0].table
 
 
 def first_failure(risks: RisksFit, coded: Sequence[Rows], order: int = 0) -> FirstFailure:
-    """Give the valid rows' law. Its variables are the predictors, one cause after another."""
-    laws, number = [], 0
-    for fit, rows in zip(risks.causes.values(), coded, strict=True):
-        etas = fit.predictors(rows)
-        jets = {
-            name: variable(eta, number + i, order) for i, (name, eta) in enumerate(etas.items())
-        }
-        values, main = fit.structure.working(jets, fit.estimate.integer), fit.structure.main
-        if main not in etas:
-            values[main] = np.broadcast_to(values[main], int(rows.valid.sum()))
-        laws.append(
-            estimated_law(fit.structure, fit.estimate, values, rows.exposure, *seen_range(rows))
-        )
-        number += len(etas)
-    return FirstFailure(laws)
+    """Give the valid rows' law. Its variables are numbered by those of one cause, then by cause."""
+
+    def renumbered(cause: int, x: Number) -> Number:
+        if type(x) is not Jet:
+            return x
+        return Jet(x.value, {i * len(coded) + cause: g for i, g in x.grad.items()}, None)
+
+    pairs = enumerate(zip(risks.causes.values(), coded, strict=True))
+    return FirstFailure(
+        [fit.law(rows, order).map(partial(renumbered, j)) for j, (fit, rows) in pairs]
+    )
 
 
 def _exp(log: Number) -> Number:
@@ -196,17 +197,12 @@ def blocks(risks: RisksFit, coded: Sequence[Rows], request: Request, order: int)
 
 
 def _gradient(risks: RisksFit, coded: Sequence[Rows], quantity: Number) -> Array:
-    slopes, zeros = (
-        quantity.grad if type(quantity) is Jet else {},
-        np.zeros_like(value_of(quantity)),
-    )
-    matrices = [
-        rows.matrices[name]
-        for fit, rows in zip(risks.causes.values(), coded, strict=True)
-        for name in fit.slices
-    ]
-    parts = [(slopes.get(i, 0.0) + zeros)[..., None] * m for i, m in enumerate(matrices)]
-    return np.concatenate([zeros[..., None][..., :0], *parts], axis=-1)
+    value, count = value_of(quantity), len(coded)
+    slopes, parts = quantity.grad if type(quantity) is Jet else {}, []
+    for cause, (fit, rows) in enumerate(zip(risks.causes.values(), coded, strict=True)):
+        own = {i // count: slope for i, slope in slopes.items() if i % count == cause}
+        parts.append(fit.gradient(Jet(value, own, None), rows))
+    return np.concatenate(parts, axis=-1)
 
 
 def _unknown(risks: RisksFit, coded: Sequence[Rows], law: FirstFailure, request: Request) -> Array:
