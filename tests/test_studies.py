@@ -21,7 +21,11 @@ def load(monkeypatch):
 
 @pytest.mark.parametrize(
     ("script", "figures", "low", "high"),
-    [("interval_coverage", 88, 70, 100), ("rejection_rates", 18, 0, 30)],
+    [
+        ("interval_coverage", 88, 70, 100),
+        ("rejection_rates", 18, 0, 30),
+        ("censored_checks", 13, 0, 30),
+    ],
 )
 def test_study_runs(load, monkeypatch, capsys, script, figures, low, high):
     monkeypatch.setattr(sys, "argv", [script, "--replications", "2", "--jobs", "1"])

@@ -297,7 +297,7 @@ RULES = (
         REFUSES,
         "{tool} needs each subject's covariates for as long as it might have lived, and its "
         "episodes end where it failed or was censored. For errors, use bootstrap(), which "
-        "resamples subjects. To check the fit, use resid_quantile() or plots.survival(). To draw "
+        "resamples subjects. To check the fit, use dlreg.plots.diagnostics(). To draw "
         "lives along paths that you know, pass them to simulate() as exog, with subject=.",
     ),
     Rule(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from dlreg._inference.checks import goodness, residuals
@@ -25,6 +26,9 @@ class CheckMembers:
         its count covers, or its interval if it is censored. Truncation is allowed for. The cdf is
         that given the estimated effects of any groups, which makes small groups vary too little.
 
+        A censored row's residual is thus drawn from the model itself, so under heavy censoring
+        these look normal whatever the model. `gof` and `dlreg.plots` do not have that fault.
+
         Parameters
         ----------
         rng : int or Generator, optional
@@ -36,7 +40,10 @@ class CheckMembers:
             One residual for each row, whatever its frequency weight. The plots in `dlreg.plots`
             draw one for each row that the weight stands for.
         """
-        tails = residuals.log_tails_at_ends(self._fit, self._fit.problem)
+        problem = self._fit.problem
+        with np.errstate(all="ignore"):
+            law = problem.law(self._fit.estimate)
+        tails = residuals.log_tails_at_ends(law, problem.observations)
         values = residuals.quantile_residuals(tails, as_generator(rng))
         return pd.Series(values, self._fit.sample.index, name="resid_quantile")
 
@@ -54,12 +61,16 @@ class CheckMembers:
         Both compare the counts with the fitted probabilities, averaged over the rows. So they test
         the shape of the distribution, and say little about a missing covariate.
 
+        Under censoring the distance is that from the Kaplan-Meier or Turnbull estimate, and the
+        bootstrap censors its samples as the data were. The chi-square then needs a table: classes
+        of counts that do not overlap, of which the last may be open, as in "10 or more".
+
         Parameters
         ----------
         cell_starts : array_like, optional
             The least count of each chi-square cell. The last cell is open. By default there are at
             most 50 cells, and each expects 5 rows or more. Fewer than 10 rows make a single cell,
-            and no chi-square test.
+            and no chi-square test. No cell may start inside the interval of a censored row.
         nrep : int, default 999
             The size of the parametric bootstrap. Each sample is refitted, and tabulated in the same
             cells. With 0 the bootstrap p-values are NaN.
@@ -82,8 +93,7 @@ class CheckMembers:
         Raises
         ------
         ValueError
-            If a row is censored, or if a bootstrap is asked of weights that are not whole, or
-            under `prob_weights`.
+            If a bootstrap is asked of weights that are not whole, or under `prob_weights`.
         """
         return goodness.goodness_of_fit(
             self._fit, cell_starts, nrep, rng=rng, n_jobs=n_jobs, progress=progress

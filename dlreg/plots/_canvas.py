@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+from scipy import special
 
 from dlreg._numerics.jets import Array
 
@@ -22,6 +23,7 @@ _DASHES = "-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 3))
 _ESCAPED = "\u200b"
 # Up to this many counts, each gets a bar or a marker of its own.
 FEW_COUNTS = 60
+MOST_POINTS = 2000
 
 
 def pyplot() -> Any:
@@ -67,13 +69,22 @@ class Palette(NamedTuple):
     def reference(self) -> dict[str, Any]:
         return {"color": self.data, "alpha": 0.75, "linewidth": 0.9, "linestyle": "--"}
 
+    def colour(self, index: int) -> str:
+        return self.curves[index % len(self.curves)]
+
+    def band_of(self, index: int) -> dict[str, Any]:
+        """Style the band of one of several curves."""
+        return {"color": self.colour(index), "alpha": 0.18, "linewidth": 0}
+
+    def marker(self, index: int) -> str:
+        return _MARKERS[index % len(_MARKERS)]
+
     def curve(self, index: int, *, markers: bool = False) -> dict[str, Any]:
         """Style one of several curves, so that colour is not all that tells them apart."""
-        colour, dashes = self.curves[index % len(self.curves)], _DASHES[index % len(_DASHES)]
-        line = {"color": colour, "linestyle": dashes}
+        line = {"color": self.colour(index), "linestyle": _DASHES[index % len(_DASHES)]}
         if not markers:
             return {**line, "linewidth": 1.7}
-        marker = {"marker": _MARKERS[index % len(_MARKERS)], "markersize": 4.5}
+        marker = {"marker": self.marker(index), "markersize": 4.5}
         # Later markers are hollow, so that a curve that they cover still shows.
         return {**line, **marker, "linewidth": 0.9, "fillstyle": "none" if index else "full"}
 
@@ -132,6 +143,33 @@ def count_grid(first: float, last: float, size: int = 200) -> Array:
         return np.arange(first, last + 1)
     early = np.geomspace(1, last - first, size // 4)
     return first + np.unique(np.round(np.append(np.linspace(0, last - first, size), early)))
+
+
+def thinned(size: int, most: int = MOST_POINTS) -> Array:
+    """Pick up to `most` of the ranks from 0. Even steps in the normal score keep both tails."""
+    if size <= most:
+        return np.arange(size)
+    reach = special.ndtri(0.5 / size)
+    return np.unique((size * special.ndtr(np.linspace(reach, -reach, most))).astype(int))
+
+
+def log_axis(ax: Axes, which: str) -> None:
+    """Make the "x" or "y" axis logarithmic, with plain numbers. Call it once the limits are set."""
+    from matplotlib.ticker import LogLocator, NullFormatter
+
+    ax.set(**{f"{which}scale": "log"})
+    axis = getattr(ax, f"{which}axis")
+    decades = np.ptp(np.log10(axis.get_view_interval()))
+    if decades < 1:
+        axis.set_major_locator(pyplot().MaxNLocator(6, steps=[1, 2, 5, 10]))
+    else:
+        # Labels need more room side by side than above each other.
+        room = decades / (1.4 if which == "y" else 1.0)
+        axis.set_major_locator(
+            LogLocator(subs=(1, 2, 5) if room < 2 else (1, 3) if room < 3 else (1,))
+        )
+    axis.set_major_formatter(lambda x, _: f"{x:,.10g}" if 1e-5 <= x < 1e7 else f"{x:.6g}")
+    axis.set_minor_formatter(NullFormatter())
 
 
 def whole_ticks(axis: Any) -> None:

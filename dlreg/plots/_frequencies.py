@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dlreg._exceptions import unknown_name
-from dlreg._inference.checks.frequencies import Tally, refuse_censored, row_weights
-from dlreg._inference.fit import Fit
+from dlreg._inference.checks.fitted_rows import FittedRows
+from dlreg._inference.checks.frequencies import Tally
 from dlreg._inference.resampling.replicates import whole_number
 from dlreg._numerics.jets import Array
 from dlreg.plots import _canvas as canvas
 from dlreg.plots._canvas import Axes, Figure
-from dlreg.plots._inputs import fit_of, fits_of, marginal_of, random_by_fit
+from dlreg.plots._inputs import fit_of, fits_of, rows_of
 
 
 class _Bins(NamedTuple):
@@ -37,20 +37,25 @@ class _Bins(NamedTuple):
         return f"{response} ({'; '.join(notes)})" if notes else response
 
 
-def observed_counts(fit: Fit, what: str) -> Tally:
-    """Tally a fit's counts, which must be exact."""
-    refuse_censored(fit, what)
-    rows = fit.problem.observations
-    return Tally.of(rows.lower, row_weights(rows))
+def _observed_counts(rows: FittedRows, what: str) -> Tally:
+    """Tally counts that are exact, but for a last class such as "10 or more"."""
+    lower = rows.observations.lower
+    is_last_class = rows.is_open & (lower > lower[rows.is_exact].max(initial=-1))
+    if not (rows.is_exact | (is_last_class & (lower == lower.max()))).all():
+        raise ValueError(
+            f"{what} needs exact counts, apart from an open last class, and other rows are "
+            "censored. Use dlreg.plots.hazard() or survival(), which allow for that."
+        )
+    return Tally.of(lower, rows.weights)
 
 
-def _bins(tally: Tally, least: float, width: int | None) -> _Bins:
+def _bins(tally: Tally, least: float, width: int | None, is_censored: bool) -> _Bins:
     first, last = tally.values[[0, -1]]
     # A few far counts would squeeze all the others into one bar.
     low, high, far = tally.quantile(np.array([0.25, 0.75, 0.99]))
     cut = min(high + 6 * (high - low), 2 * far - low) if high > low else far
     is_open = bool(last - first >= canvas.FEW_COUNTS and last > cut + 1)
-    last = max(cut, first + 20) + 1 if is_open else last
+    last = min(max(cut, first + 20) + 1, last) if is_open else last
     first = least if first - least <= max(5, (last - first) / 4) else first
     if width is not None:
         size = float(whole_number(width, "bin_width"))
@@ -63,7 +68,7 @@ def _bins(tally: Tally, least: float, width: int | None) -> _Bins:
     first -= (first - least) % size
     if (last - first) / size > 10_000:
         raise ValueError(f"bin_width={width} makes more than 10,000 bars. Choose a larger one.")
-    return _Bins(first + size * np.arange((last - first) // size + 1), size, is_open)
+    return _Bins(first + size * np.arange((last - first) // size + 1), size, is_open or is_censored)
 
 
 @np.errstate(all="ignore")
@@ -80,8 +85,8 @@ def frequencies(
     Parameters
     ----------
     results : result, list or dict
-        Fits to the same counts, none of them censored. A dict's keys label the curves. Fitted
-        probabilities are averaged over the rows.
+        Fits to the same counts, which are exact but for a last class such as "10 or more". A
+        dict's keys label the curves. Fitted probabilities are averaged over the rows.
     kind : {"pmf", "cdf"}
         The number of rows at each count, or the share of the rows up to it.
     bin_width : int, optional
@@ -100,18 +105,20 @@ def frequencies(
     if kind not in ("pmf", "cdf"):
         raise ValueError(unknown_name("kind", kind, ["pmf", "cdf"]))
     fits = fits_of(results)
-    first = next(iter(fits.values()))
-    tally, response = observed_counts(first, "plots.frequencies()"), first.sample.response_name
-    fitted = {
-        label: marginal_of(fits[label], own) for label, own in random_by_fit(fits, random).items()
-    }
+    by_fit = rows_of(fits, random)
+    rows, response = next(iter(by_fit.values())), next(iter(fits.values())).sample.response_name
+    tally, is_censored = (
+        _observed_counts(rows, "plots.frequencies()"),
+        rows.observations.is_censored,
+    )
+    fitted = {label: own.marginal for label, own in by_fit.items()}
     least = min(marginal.least for marginal in fitted.values())
-    bins, ax = _bins(tally, least, bin_width), canvas.axes(ax)
+    bins, ax = _bins(tally, least, bin_width, is_censored), canvas.axes(ax)
     colours = canvas.palette(ax)
     canvas.whole_ticks(ax.xaxis)
     if kind == "cdf":
-        grid = canvas.count_grid(bins.starts[0], tally.values[-1] + 1)
-        y = np.union1d(grid[[0, -1]], tally.values)
+        grid = canvas.count_grid(bins.starts[0], tally.values[-1] + (-1 if is_censored else 1))
+        y = np.union1d(grid[[0, -1]], tally.values[tally.values <= grid[-1]])
         shares = tally.below(y + 1) / tally.total
         ax.step(y, shares, where="post", label="Observed", **colours.observed)
         for index, (label, marginal) in enumerate(fitted.items()):
@@ -148,7 +155,7 @@ def rootogram(
     Parameters
     ----------
     result : result
-        A fit without censored rows.
+        A fit to exact counts, but for a last class such as "10 or more".
     bin_width : int, optional
         As in `frequencies`.
     random : {"predicted", "average", "zero"}
@@ -162,8 +169,9 @@ def rootogram(
     Figure
     """
     fit = fit_of(result)
-    tally, fitted = (observed_counts(fit, "plots.rootogram()"), marginal_of(fit, random))
-    bins, ax = _bins(tally, fitted.least, bin_width), canvas.axes(ax)
+    rows = FittedRows.under(fit, random)
+    tally, fitted = _observed_counts(rows, "plots.rootogram()"), rows.marginal
+    bins, ax = _bins(tally, fitted.least, bin_width, rows.observations.is_censored), canvas.axes(ax)
     colours = canvas.palette(ax)
     observed = np.sqrt(np.diff(tally.below(bins.edges)))
     expected = np.sqrt(tally.total * fitted.between(bins.edges))

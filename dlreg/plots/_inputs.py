@@ -7,13 +7,14 @@ from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
 import numpy as np
+import pandas as pd
 
-from dlreg._inference.checks.frequencies import Marginal, row_weights
+from dlreg._inference.checks.fitted_rows import FittedRows
 from dlreg._inference.fit import Fit
-from dlreg._inference.prediction.points import rows_for
-from dlreg.families._law import Law
+from dlreg._inference.units import crossed
 
 T = TypeVar("T")
+_MOST_CURVES = 12
 
 
 def fit_of(result: Any) -> Fit:
@@ -26,30 +27,69 @@ def fit_of(result: Any) -> Fit:
     return fit
 
 
-def other_law(fit: Fit, random: str) -> Law | None:
-    """Give the law of each fitted row under `random`, or None if that is the fit's own."""
-    return None if random == "predicted" else fit.law(rows_for(fit, None, {"random": random}))
-
-
-def marginal_of(fit: Fit, random: str) -> Marginal:
-    """Give the law of a fitted row that is picked at random."""
-    if (law := other_law(fit, random)) is None:
-        return Marginal.of(fit.problem, fit.estimate)
-    return Marginal(law, row_weights(fit.problem.observations))
-
-
-def random_by_fit(fits: dict[str, Fit], random: str) -> dict[str, str]:
-    """Spare the fits without random effects, if they stand beside one that has some."""
+def rows_of(fits: dict[str, Fit], random: str, chosen: Any = True) -> dict[str, FittedRows]:
+    """Give each fit's `chosen` rows. One without random effects may stand beside one with some."""
     has_effects = {label: fit.problem.has_random_effects for label, fit in fits.items()}
     spares = any(has_effects.values())
     return {
-        label: "predicted" if spares and not has else random for label, has in has_effects.items()
+        label: FittedRows.under(fit, "predicted" if spares and not has else random, chosen)
+        for (label, fit), has in zip(fits.items(), has_effects.values(), strict=True)
     }
+
+
+def subsets(fits: dict[str, Fit], by: Any) -> dict[str, Any]:
+    """Flag the fitted rows of each value of `by`, under its label. Without `by` that is ""."""
+    if by is None:
+        return {"": True}
+    first, *others = fits.values()
+    if not all(fit.sample.index.equals(first.sample.index) for fit in others):
+        raise ValueError("With by, the fits must have the same rows. Plot each on its own axes.")
+    is_names = isinstance(by, list | tuple) and 0 < len(by) < len(first.sample.y)
+    counted = first.sample.counted
+    codes, parts = np.zeros(len(counted), dtype=np.int64), []
+    for part in by if is_names and all(isinstance(name, str) for name in by) else [by]:
+        values = pd.Series(column_of(first, part, "by"))
+        if values[counted].isna().any():
+            raise ValueError("by is missing in some fitted rows. Give those a label of their own.")
+        own, levels = pd.factorize(values, sort=True)
+        codes = crossed(codes, own + 1)
+        parts.append((part if isinstance(part, str) else getattr(part, "name", None), own, levels))
+    rows = np.flatnonzero(counted)[np.unique(codes[counted], return_index=True)[1]]
+    check_curve_count(len(rows), "Group its values first, as pd.qcut(data.x, 3) does.")
+    names = [", ".join(setting(name, at[own[row]]) for name, own, at in parts) for row in rows]
+    return {name: codes == codes[row] for name, row in zip(names, rows, strict=True)}
+
+
+def column_of(fit: Fit, value: Any, what: str) -> Any:
+    """Resolve the name of a column or of a variable, an array or a Series, for the fitted rows."""
+    frame = fit.sample.frame
+    if isinstance(value, str) and frame is not None and value in frame:
+        return frame[value]
+    return fit.sample.table.align(value, what)
+
+
+def check_curve_count(count: int, remedy: str) -> None:
+    if count > _MOST_CURVES:
+        raise ValueError(
+            f"by has {count:,} values, and more than {_MOST_CURVES} curves cannot be told apart. "
+            + remedy
+        )
+
+
+def setting(name: Any, value: Any, digits: int = 10) -> str:
+    """Word the value of a variable for a legend."""
+    text = f"{value:.{digits}g}" if isinstance(value, float | np.floating) else str(value)
+    return text if name is None else f"{name} = {text}"
 
 
 def has_bands(fit: Fit) -> bool:
     """Tell whether binomial bands hold. Under sampling weights they would be too narrow."""
     return not fit.design.has_sampling_weights
+
+
+def has_errors(fit: Fit) -> bool:
+    """Tell whether predictions have standard errors, as those of a penalised fit do not."""
+    return fit.estimate.elastic_net is None
 
 
 def labelled(items: Any, name: Callable[[T], str]) -> dict[str, T]:
@@ -69,10 +109,14 @@ def labelled(items: Any, name: Callable[[T], str]) -> dict[str, T]:
     return named
 
 
+def results_of(results: Any) -> dict[str, Any]:
+    """Read one result or several."""
+    return labelled(results, lambda result: fit_of(result).title)
+
+
 def fits_of(results: Any) -> dict[str, Fit]:
     """Read one result or several, which must be fits to the same counts."""
-    named: dict[str, Any] = labelled(results, lambda result: fit_of(result).title)
-    fits = {label: fit_of(result) for label, result in named.items()}
+    fits = {label: fit_of(result) for label, result in results_of(results).items()}
     first, *others = fits
     for label in others:
         if not np.array_equal(_counts(fits[first]), _counts(fits[label])):

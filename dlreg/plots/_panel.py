@@ -5,7 +5,6 @@ from __future__ import annotations
 from functools import partial
 from typing import Any
 
-from dlreg._inference.checks.lifetable import has_life_table
 from dlreg._inference.fit import check_alpha
 from dlreg._inference.resampling.replicates import as_generator
 from dlreg.plots._canvas import Figure, literal, pyplot
@@ -20,9 +19,9 @@ def diagnostics(
 ) -> Figure:
     """Draw the standard panel of checks.
 
-    It has the frequencies, rootogram, hazard, QQ, worm and PIT plots. Under right censoring the
-    survival and PP plots replace the first two. Under other censoring it has the PP, QQ, worm and
-    PIT plots.
+    It has the frequencies, rootogram, hazard, QQ, worm and PIT plots. Under censoring the
+    survival and PP plots replace the first two, and all compare the model with a Kaplan-Meier or
+    Turnbull estimate.
 
     Parameters
     ----------
@@ -45,15 +44,11 @@ def diagnostics(
     rows, seed = fit.problem.compact.observations, as_generator(rng).integers(2**63)
     pp_plot, *plots = (partial(plot, alpha=alpha, rng=seed) for plot in (pp, qq, worm))
     plots.append(partial(pit, alpha=alpha))
-    first: list[Any] = [pp_plot]
-    if not rows.is_censored:
-        first = [frequencies, rootogram, partial(hazard, alpha=alpha)]
-    elif has_life_table(rows):
+    first: list[Any] = [frequencies, rootogram, partial(hazard, alpha=alpha)]
+    if rows.is_censored:
         first = [partial(survival, alpha=alpha), partial(hazard, alpha=alpha), pp_plot]
-    plots = first + plots
-    columns = len(plots) // 2
-    figure, grid = pyplot().subplots(2, columns, figsize=(4.2 * columns, 7.2), layout="constrained")
-    for plot, ax in zip(plots, grid.flat, strict=True):
+    figure, grid = pyplot().subplots(2, 3, figsize=(12.6, 7.2), layout="constrained")
+    for plot, ax in zip(first + plots, grid.flat, strict=True):
         plot(result, random=random, ax=ax)
     title = f"{fit.title} fit of {fit.sample.response_name}"
     figure.suptitle(title, **literal(title))

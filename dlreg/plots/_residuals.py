@@ -5,61 +5,71 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special, stats
+from scipy import ndimage, special
 
 from dlreg._exceptions import unknown_name
-from dlreg._inference.checks.frequencies import even_picks, row_weights
-from dlreg._inference.checks.residuals import log_tails_at_ends, quantile_residuals
+from dlreg._inference.checks import residuals
+from dlreg._inference.checks.fitted_rows import FittedRows
+from dlreg._inference.checks.frequencies import Tally, even_picks
+from dlreg._inference.checks.lifetable import LifeTable
+from dlreg._inference.checks.nonparametric import Nonparametric
 from dlreg._inference.fit import Fit, check_alpha
 from dlreg._inference.resampling.replicates import as_generator, whole_number
-from dlreg._likelihood.problem import Problem
 from dlreg._numerics.jets import Array
 from dlreg.plots import _canvas as canvas
 from dlreg.plots._canvas import Axes, Figure
-from dlreg.plots._frequencies import observed_counts
-from dlreg.plots._inputs import fit_of, has_bands, marginal_of, other_law
+from dlreg.plots._inputs import fit_of, has_bands
 
-_MOST_POINTS, _MOST_EXPANDED_ROWS = 2000, 2_000_000
 _SCALES = ("residual", "count")
+_NEIGHBOURS = 5
 
 
-class _Ranks(NamedTuple):
-    """Some ranks from 0 among uniform numbers, with the median and the envelope of each."""
+class _Positions(NamedTuple):
+    """The median and the envelope of the cumulative probability at each of some points."""
 
-    ranks: Array
     middle: Array
     low: Array
     high: Array
 
     @classmethod
-    def among(cls, size: int, alpha: float, most: int = _MOST_POINTS) -> _Ranks:
+    def of(cls, rank: Array, size: Any, alpha: float) -> _Positions:
+        """Give those of an order statistic, whose law is a beta. Ranks start at 1."""
         check_alpha(alpha)
-        if size <= most:
-            ranks = np.arange(size)
-        else:
-            # Even steps in the normal score keep every point in the tails.
-            reach = special.ndtri(0.5 / size)
-            ranks = np.unique((size * special.ndtr(np.linspace(reach, -reach, most))).astype(int))
         levels = 0.5, alpha / 2, 1 - alpha / 2
-        return cls(ranks, *(special.betaincinv(ranks + 1, size - ranks, q) for q in levels))
+        return cls(*(special.betaincinv(rank, size + 1 - rank, q) for q in levels))
 
 
-def _log_tails(fit: Fit, problem: Problem, random: str) -> Array:
-    """Give `log_tails_at_ends`. Unless `random` is "predicted", the rows must be all the fit's."""
-    if (law := other_law(fit, random)) is None:
-        return log_tails_at_ends(fit, problem)
-    return np.array(
-        [law.log_tails(y) for y in (problem.observations.lower, problem.observations.upper)]
-    )
+def _ordered_residuals(fit: Fit, alpha: float, rng: Any, random: str) -> tuple[_Positions, Array]:
+    """Draw a residual for each row of the expanded data, and give those that are plotted."""
+    rows, generator = FittedRows.under(fit, random), as_generator(rng)
+    if rows.observations.is_censored:
+        return _censored_residuals(residuals.residual_estimate(rows, fit.nobs, generator), alpha)
+    size = min(max(round(fit.nobs), 1), max(residuals.MOST_DRAWS, len(rows.weights)))
+    tails = residuals.log_tails_at_ends(rows.law, rows.observations)
+    drawn = residuals.quantile_residuals(tails[..., even_picks(rows.weights, size)], generator)
+    shown = canvas.thinned(size)
+    return _Positions.of(shown + 1, size, alpha), np.sort(drawn)[shown]
 
 
-def _ordered_residuals(fit: Fit, alpha: float, rng: Any, random: str) -> tuple[_Ranks, Array]:
-    """Draw a residual for each row of the expanded data, and give those of the plotted ranks."""
-    weights = row_weights(fit.problem.observations)
-    size = min(max(round(fit.problem.observations.nobs), 1), max(_MOST_EXPANDED_ROWS, len(weights)))
-    tails = _log_tails(fit, fit.problem, random)[..., even_picks(weights, size)]
-    order = _Ranks.among(size, alpha)
-    return order, np.sort(quantile_residuals(tails, as_generator(rng)))[order.ranks]
+def _censored_residuals(estimate: Nonparametric, alpha: float) -> tuple[_Positions, Array]:
+    """Rank each residual as in a complete sample that would estimate its cdf as precisely.
+
+    Mass within an interval has no residual. Its point lies midway along the level stretch of the
+    cdf that follows, at half a rank more, which makes the envelope Jeffreys's for a proportion.
+    """
+    is_point = estimate.right == np.nextafter(estimate.left, np.inf)
+    following = np.append(estimate.left[1:], np.nan)
+    scores = np.where(is_point, estimate.left, (estimate.right + following) / 2)
+    sizes = estimate.sizes[1:]
+    if np.count_nonzero(~is_point) > 3 * _NEIGHBOURS:
+        # Among many intervals, the precision at one depends on how near the next happen to lie.
+        sizes = ndimage.median_filter(sizes, _NEIGHBOURS, mode="reflect")
+    ranks = estimate.cdf[1:] * sizes + 0.5 * ~is_point
+    shown = np.flatnonzero(~np.isnan(scores) & (sizes > 0))
+    if not len(shown):
+        raise ValueError("The rows' intervals all overlap, so no residual can be placed.")
+    shown = shown[canvas.thinned(len(shown))]
+    return _Positions.of(ranks[shown], sizes[shown], alpha), scores[shown]
 
 
 def _draw(
@@ -100,13 +110,16 @@ def pp(
 ) -> Figure:
     """Plot observed against fitted cumulative probabilities.
 
+    Under censoring the observed ones are Kaplan and Meier's, or Turnbull's, so only failures get a
+    point, and the plot ends where the data do.
+
     Parameters
     ----------
     result : result
         A fit.
     scale : {"residual", "count"}
-        "residual" uses the randomised quantile residuals, and works under censoring. "count" has
-        a point for each distinct count, and averages the fitted cdf over the rows.
+        "residual" uses the randomised quantile residuals. "count" has a point for each distinct
+        count, and averages the fitted cdf over the rows.
     alpha : float, default 0.05
         One minus the level of the envelope. It is pointwise, and takes the parameters as known,
         which makes it somewhat wide.
@@ -126,16 +139,26 @@ def pp(
     fit = fit_of(result)
     if _is_on_counts(scale):
         check_alpha(alpha)
-        tally = observed_counts(fit, "plots.pp(scale='count')")
-        size = min(len(tally.values), _MOST_POINTS)
-        above = tally.values[even_picks(np.ones(len(tally.values)), size)] + 1
-        x = np.minimum(marginal_of(fit, random).below(above), 1.0)
-        y, band = tally.below(above) / tally.total, _binomial_band(tally.total, x, alpha)
+        x, y, sizes = _cdfs(FittedRows.under(fit, random), fit.nobs)
+        band = residuals.binomial_band(sizes, x, alpha)
     else:
-        order, residuals = _ordered_residuals(fit, alpha, rng, random)
-        x, y, band = order.middle, special.ndtr(residuals), np.array([order.low, order.high])
+        order, scores = _ordered_residuals(fit, alpha, rng, random)
+        x, y, band = order.middle, special.ndtr(scores), np.array([order.low, order.high])
     names = ("Fitted", "Observed") if scale == "count" else ("Uniform", "Residual")
     return _draw(fit, ax, x, y, x, band, alpha, *(f"{name} probability" for name in names))
+
+
+def _cdfs(rows: FittedRows, nobs: float) -> tuple[Array, Array, Any]:
+    """Give the fitted and the observed cdf after each failure, and the size behind the latter."""
+    if rows.observations.is_censored:
+        table = LifeTable(rows)
+        above = table.estimate.right[table.estimate.right <= table.end]
+        above = above[canvas.thinned(len(above))]
+        sizes = table.estimate.sizes[table.estimate.passed(above)]
+        return 1 - table.fitted_survival(above), table.estimate.below(above), sizes
+    tally = Tally.of(rows.observations.lower, rows.weights)
+    above = tally.values[canvas.thinned(len(tally.values))] + 1
+    return np.minimum(rows.marginal.below(above), 1.0), tally.below(above) / tally.total, nobs
 
 
 @np.errstate(all="ignore")
@@ -155,8 +178,9 @@ def qq(
     result : result
         A fit.
     scale : {"residual", "count"}
-        "residual" sets the randomised quantile residuals against the normal law, and works under
-        censoring. "count" sets the counts against the fitted law, averaged over the rows.
+        "residual" sets the randomised quantile residuals against the normal law, and treats
+        censoring as `pp` does. "count" sets exact counts against the fitted law, averaged over the
+        rows.
     alpha, rng, random, ax
         As in `pp`.
 
@@ -167,16 +191,19 @@ def qq(
     """
     fit = fit_of(result)
     if not _is_on_counts(scale):
-        order, residuals = _ordered_residuals(fit, alpha, rng, random)
-        x, *band = special.ndtri(order[1:])
-        return _draw(fit, ax, x, residuals, x, band, alpha, "Normal quantile", "Quantile residual")
-    tally, size = (
-        observed_counts(fit, "plots.qq(scale='count')"),
-        max(round(fit.problem.observations.nobs), 1),
-    )
-    order, fitted = _Ranks.among(size, alpha, 300), marginal_of(fit, random)
-    x, *band = fitted.quantile(np.concatenate(order[1:])).reshape(3, -1)
-    y, name = tally.quantile((order.ranks + 0.5) / size), fit.sample.response_name
+        order, scores = _ordered_residuals(fit, alpha, rng, random)
+        x, *band = special.ndtri(order)
+        return _draw(fit, ax, x, scores, x, band, alpha, "Normal quantile", "Quantile residual")
+    rows, size = FittedRows.under(fit, random), max(round(fit.nobs), 1)
+    if rows.observations.is_censored:
+        raise ValueError(
+            "plots.qq(scale='count') needs exact counts, and some rows are censored. Use "
+            "scale='residual', or dlreg.plots.probability() for the scale of the counts."
+        )
+    tally, shown = Tally.of(rows.observations.lower, rows.weights), canvas.thinned(size, 300)
+    order = _Positions.of(shown + 1, size, alpha)
+    x, *band = rows.marginal.quantile(np.concatenate(order)).reshape(3, -1)
+    y, name = tally.quantile((shown + 0.5) / size), fit.sample.response_name
     ax = canvas.axes(ax)
     canvas.whole_ticks(ax.xaxis)
     canvas.whole_ticks(ax.yaxis)
@@ -202,7 +229,7 @@ def worm(
     Parameters
     ----------
     result : result
-        A fit, which may have censored rows.
+        A fit. Censored rows are treated as in `pp`.
     alpha, rng, random, ax
         As in `pp`.
 
@@ -211,10 +238,10 @@ def worm(
     Figure
     """
     fit = fit_of(result)
-    order, residuals = _ordered_residuals(fit, alpha, rng, random)
-    x, *band = special.ndtri(order[1:])
+    order, scores = _ordered_residuals(fit, alpha, rng, random)
+    x, *band = special.ndtri(order)
     labels = "Normal quantile", "Residual less normal quantile"
-    return _draw(fit, ax, x, residuals - x, 0 * x, band - x, alpha, *labels)
+    return _draw(fit, ax, x, scores - x, 0 * x, band - x, alpha, *labels)
 
 
 @np.errstate(all="ignore")
@@ -231,15 +258,18 @@ def pit(
     Each row is spread evenly over the stretch of its fitted cdf that it covers, so nothing is
     random. A U shape means that the counts vary more than the model says.
 
+    Under censoring the bars end where the data do. They hold the masses of the Kaplan-Meier
+    estimate, or for intervals those that Turnbull's algorithm gives them.
+
     Parameters
     ----------
     result : result
-        A fit, which may have censored rows.
+        A fit.
     bins : int, default 10
         The number of bars.
     alpha : float, default 0.05
         One minus the level of the envelope. It is that of a continuous response, and so is wide
-        for small or censored counts.
+        for small counts.
     random : {"predicted", "average", "zero"}
         With random effects: each group's own effect, the average over the population of groups, or
         a typical group, as in the result's `predict`.
@@ -252,27 +282,17 @@ def pit(
     """
     fit, bins = fit_of(result), whole_number(bins, "bins")
     check_alpha(alpha)
-    problem = fit.problem.compact if random == "predicted" else fit.problem
-    low, high = np.exp(_log_tails(fit, problem, random)[:, 0])
-    edges = np.linspace(0, 1, bins + 1)
-    shares = [
-        problem.observations.mean(
-            np.where(u >= high, 1.0, np.maximum(u - low, 0) / np.maximum(high - low, 1e-300))
-        )
-        for u in edges[1:-1]
-    ]
-    ax, heights = canvas.axes(ax), bins * np.diff([0.0, *shares, 1.0])
+    rows = FittedRows.under(fit, random)
+    edges, density, band = residuals.transform_histogram(rows, fit.nobs, bins, alpha)
+    ax = canvas.axes(ax)
     colours = canvas.palette(ax)
     bars: dict[str, Any] = {"color": colours.curves[5], "edgecolor": colours.background}
-    ax.bar(edges[:-1], heights, 1 / bins, align="edge", label="Observed", **bars)
+    ax.bar(edges[:-1], density, edges[1], align="edge", label="Observed", **bars)
     if has_bands(fit):
-        band = bins * _binomial_band(fit.problem.observations.nobs, 1 / bins, alpha)
-        ax.fill_between([0, 1], *band, label=f"{canvas.level(alpha)} envelope", **colours.band)
+        label = f"{canvas.level(alpha)} envelope"
+        ax.fill_between(np.repeat(edges, 2)[1:-1], *band.repeat(2, 1), label=label, **colours.band)
+        # Where few rows are left in view, the envelope must not flatten the bars.
+        ax.set_ylim(0, 1.05 * max(density.max(), min(band.max(), 3 * band[1].min())))
     ax.axhline(1, **colours.reference)
-    ax.set_xlim(0, 1)
+    ax.set_xlim(0, edges[-1])
     return canvas.finish(ax, "Probability integral transform", "Density")
-
-
-def _binomial_band(nobs: float, probability: Any, alpha: float) -> Array:
-    size = max(round(nobs), 1)
-    return np.array(stats.binom.interval(1 - alpha, size, probability)) / size

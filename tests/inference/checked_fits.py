@@ -66,6 +66,21 @@ def fitted(name):
         return {**EXACT, **CENSORED}[name]()
 
 
+@functools.cache
+def warranty(family, inspected=False):
+    """Fit units of shape 2.5, of which 98.6% still run. If `inspected`, that is twice a year."""
+    rng = np.random.default_rng(0)
+    life, age = np.floor(122 * rng.weibull(2.5, 10_000)), rng.integers(1, 37, 10_000)
+    period = 6 if inspected else 1
+    life, age = life // period * period, age // period * period
+    table = pd.DataFrame(
+        {"y": np.minimum(life, age), "high": np.where(life < age, life + period - 1, np.inf)}
+    )
+    table = table[age > 0].value_counts().sort_index().reset_index()
+    options = {"endog_upper": "high", "freq_weights": "count"}
+    return getattr(dlreg, family).from_formula("y ~ 1", table, **options).fit()
+
+
 def expanded():
     """Fit the rows that the weights of the fit "weights" stand for."""
     data = frame().reset_index(drop=True)

@@ -11,7 +11,6 @@ from scipy import stats
 import dlreg
 from dlreg._inference.resampling import calibration
 from tests.inference.checked_fits import (
-    CENSORED,
     EXACT,
     averaged,
     counts_and_weights,
@@ -133,12 +132,6 @@ def test_fits_that_the_bootstrap_does_not_mirror_warn():
         stopped = model.fit([1, 0, 0], maxiter=0)
     with pytest.warns(UserWarning, match="did not converge"):
         stopped.gof(nrep=1, rng=0)
-
-
-@pytest.mark.parametrize("name", CENSORED)
-def test_censoring_is_refused(name):
-    with pytest.raises(ValueError, match=r"censored.*resid_quantile"):
-        fitted(name).gof()
 
 
 @pytest.mark.parametrize(

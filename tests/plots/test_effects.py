@@ -62,6 +62,25 @@ def test_weights_equal_the_expanded_data():
     assert_allclose(*(numbers(plots.effect(r, "x")) for r in (fitted("weights"), expanded())), 1e-6)
 
 
+def test_any_quantity_by_a_second_variable():
+    result = fitted("covariates")
+    figure = plots.effect(result, "x", "reliability", y_values=[2, 6], by="g", values=[-1, 1])
+    assert figure.axes[0].get_ylabel() == "P(y ≥ k)"
+    for level in "abc":
+        expected = result.predict({"x": [-1, 1], "g": [level] * 2}, "reliability", y_values=[2, 6])
+        for y in (2, 6):
+            assert_allclose(line(figure, f"g = {level}, k = {y}")[1], expected[y])
+    figure = plots.effect(result, "g", "restricted-mean", y_values=5, by={"x": [0.5, 2]})
+    expected = result.predict({"x": [2] * 3, "g": list("abc")}, "restricted-mean", y_values=5)
+    assert_allclose(line(figure, "x = 2")[1], expected[5])
+    middle = frame().x.quantile(0.5, interpolation="lower")
+    assert line(plots.effect(result, "g", by="x"), f"x = {middle:.4g}").shape == (2, 3)
+    with pytest.raises(ValueError, match="needs y_values"):
+        plots.effect(result, "x", "hazard")
+    with pytest.raises(ValueError, match="on the axis"):
+        plots.effect(result, "x", by="x")
+
+
 def test_profile_likelihood():
     data = frame()
     result = dlreg.Poisson.from_formula("y ~ x", data).fit()

@@ -41,6 +41,18 @@ def test_wide_counts_are_binned_and_a_long_tail_is_collected():
     assert bars(plots.frequencies(result))[2].sum() == len(y)
 
 
+def test_an_open_last_class_is_the_last_bar():
+    result = dlreg.Poisson([0, 1, 2, 3], status=[1, 1, 1, 0], freq_weights=[5, 9, 7, 8]).fit()
+    figure, mean = plots.frequencies(result), result.fittedvalues[0]
+    assert_allclose(bars(figure)[2], [5, 9, 7, 8])
+    expected = 29 * np.append(stats.poisson.pmf([0, 1, 2], mean), stats.poisson.sf(2, mean))
+    assert_allclose(line(figure, "Poisson")[1], expected)
+    assert "last bar: 3 or more" in figure.axes[0].get_xlabel()
+    assert_allclose(
+        line(plots.frequencies(result, "cdf"), "Observed")[1], np.array([5, 14, 21]) / 29
+    )
+
+
 def test_several_fits_differ_in_more_than_colour():
     lines = (
         plots.frequencies([fitted(n) for n in ("plain", "covariates", "exposure")]).axes[0].lines

@@ -62,3 +62,30 @@ def test_sampling_weights_count_and_leave_out_the_bands():
     assert_allclose(survival, (data.y.to_numpy() >= y[:, None]) @ data.t / data.t.sum())
     assert not figure.axes[0].collections
     assert not plots.qq(result).axes[0].collections
+
+
+def test_episodes_draw_what_whole_lives_do():
+    data = frame().reset_index(drop=True).rename_axis("unit").reset_index()
+    whole = dlreg.DW.from_formula("seen ~ x", data, status="status").fit()
+    is_long = data.seen > 3
+    early = data[is_long].assign(seen=3, status=False, start=-1)
+    episodes = pd.concat([early, data.assign(start=np.where(is_long, 2, -1))], ignore_index=True)
+    options = {"status": "status", "truncation": "start", "subject": "unit"}
+    split = dlreg.DW.from_formula("seen ~ x", episodes, **options).fit()
+    for plot in (lambda r: plots.diagnostics(r, rng=0), plots.probability):
+        assert_allclose(numbers(plot(split)), numbers(plot(whole)), rtol=1e-4, atol=1e-5)
+
+
+def test_a_cured_share_levels_the_curves():
+    data = frame().assign(never=lambda d: np.arange(120) % 3 == 0)
+    data = data.assign(y=np.where(data.never, 40, data.y))
+    result = dlreg.DW.from_formula("y ~ x", data, status=~data.never, cure=True).fit()
+    assert np.isfinite(numbers(plots.diagnostics(result, rng=0))).all()
+    assert line(plots.probability(result), "Cure DW")[1, -1] == pytest.approx(2 / 3, abs=0.005)
+    assert result.gof(nrep=4, rng=0).table.observed.iloc[-1] >= 40
+    with pytest.warns(UserWarning, match="not all units fail"):
+        figure = plots.life_stress(result, "x", [0.5, 0.9])
+    assert np.isfinite(line(figure, "50% failed")).all()
+    assert np.isnan(line(figure, "90% failed")[1]).all()
+    with pytest.warns(UserWarning, match="cure"), pytest.raises(ValueError, match="is infinite"):
+        plots.effect(result, "x")

@@ -99,10 +99,62 @@ def test_total_time_on_test_under_censoring():
 
 @pytest.mark.parametrize("plot", [plots.survival, plots.hazard, plots.ttt])
 def test_refusals(plot):
-    with pytest.raises(ValueError, match="interval-censored"):
-        plot(fitted("intervals"))
     with pytest.raises(ValueError, match="differ in truncation"):
         plot([fitted("plain"), fitted("truncated")])
+
+
+def test_intervals_have_no_time_on_test():
+    with pytest.raises(ValueError, match=r"interval-censored.*hazard"):
+        plots.ttt(fitted("intervals"))
+
+
+def test_turnbulls_curve_and_hazard_for_a_table_of_classes():
+    low, counts = np.array([0, 2, 6, 10]), np.array([10, 30, 40, 20])
+    result = dlreg.DW(low, endog_upper=[1, 5, 9, np.inf], freq_weights=counts).fit()
+    figure = plots.survival(result)
+    y, survival = line(figure, "Turnbull")
+    assert_allclose([y, survival], [low, [1, 0.9, 0.6, 0.2]])
+    error = 1.959964 * np.sqrt(0.4 / 0.6 / 100) / -np.log(0.6)
+    assert_allclose(band(figure, [6]).ravel(), 0.6 ** np.exp([error, -error]), rtol=1e-6)
+    rates = 1 - np.array([0.9, 0.6 / 0.9, 0.2 / 0.6]) ** (1 / np.diff(low))
+    assert_allclose(plots.hazard(result).axes[0].lines[0].get_xydata().T, [[0.5, 3.5, 7.5], rates])
+
+
+@pytest.mark.parametrize("plot", [plots.survival, plots.hazard])
+def test_by_draws_what_separate_fits_do(plot):
+    data, options = frame(), {"status": "status", "freq_weights": "w"}
+    figure = plot(dlreg.Geometric.from_formula("seen ~ g", data, **options).fit(), by="g")
+    drawn = [own.get_xydata() for own in figure.axes[0].lines]
+    for level, part in data.groupby("g"):
+        alone = plot(dlreg.Geometric.from_formula("seen ~ 1", part, **options).fit())
+        assert_allclose(line(figure, f"g = {level}"), line(alone, "Geometric"), rtol=1e-6)
+        observed = alone.axes[0].lines[0].get_xydata()
+        assert any(np.array_equal(observed, own) for own in drawn)
+
+
+def test_the_forms_of_by():
+    data, result = frame(), fitted("right")
+
+    def labels(by):
+        return plots.survival(result, by=by).axes[0].get_legend_handles_labels()[1]
+
+    assert labels(["g", "entry"])[:3] == [
+        "g = a, entry = -1",
+        "g = a, entry = 1",
+        "g = b, entry = -1",
+    ]
+    assert labels(data.x > 0)[:2] == ["x = False", "x = True"]
+    assert labels(list(data.g))[:3] == ["a", "b", "c"]
+    for by, message in [("x", "120 values"), ("gappy", "missing"), ("z", "'z'")]:
+        with pytest.raises(ValueError, match=message):
+            labels(by)
+
+
+def test_the_survival_axis_fits_the_data():
+    result = dlreg.DW([3, 7, 9, 12], status=[1, 1, 1, 0], freq_weights=[2, 5, 9, 5000]).fit()
+    low, high = plots.survival(result).axes[0].get_ylim()
+    assert 0.99 < low < 1 - 16 / 5016 < 1 < high < 1.001
+    assert plots.survival(fitted("plain")).axes[0].get_ylim()[0] == 0
 
 
 def test_lives_that_vary_little_fill_the_axes():

@@ -14,7 +14,7 @@ from tests.plots.reading import numbers
 @pytest.mark.parametrize("name", [*EXACT, *CENSORED])
 def test_the_panel_draws_every_option(name):
     figure = fitted(name).get_diagnostic().plot(rng=0)
-    assert len(figure.axes) == (4 if name == "intervals" else 6)
+    assert len(figure.axes) == 6
     assert all(ax.get_xlabel() and ax.get_ylabel() for ax in figure.axes)
     assert np.isfinite(numbers(figure)).all()
     (x, residuals), (_, worm) = (ax.lines[0].get_data() for ax in figure.axes[-3:-1])

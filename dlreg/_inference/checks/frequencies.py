@@ -13,6 +13,7 @@ from dlreg._distribution.blocks import BLOCK
 from dlreg._distribution.interpolation import tabulated
 from dlreg._distribution.quantiles import ppf
 from dlreg._inference.fit import Fit
+from dlreg._inference.units import crossed
 from dlreg._likelihood.estimate import Estimate
 from dlreg._likelihood.observations import Observations
 from dlreg._likelihood.problem import Problem
@@ -23,18 +24,12 @@ from dlreg.families._law import Law
 _SKETCH_ROWS = 256
 _LARGEST_COUNT = 1e300
 # The size of a table of counts by rows.
-_CELLS_AT_ONCE = 2**21
+CELLS_AT_ONCE = 2**21
 
 
 def row_weights(rows: Observations) -> Array:
     """Give the frequency weights, which are ones if there are none."""
     return np.ones(len(rows)) if rows.weights is None else rows.weights
-
-
-def distinct_rows(problem: Problem) -> Problem:
-    """Forget the counts, and merge the rows that then agree, where that pays."""
-    zeros = np.zeros(len(problem.observations))
-    return problem.observing(lower=zeros, upper=zeros + 1).compact
 
 
 def even_picks(weights: Array, size: int) -> Array:
@@ -48,7 +43,7 @@ def refuse_censored(fit: Fit, what: str) -> None:
     if fit.problem.compact.observations.is_censored:
         raise ValueError(
             f"{what} needs exact counts, and some rows are censored. Check the fit with "
-            "resid_quantile() or dlreg.plots.diagnostics(), which allow for censoring."
+            "gof() or dlreg.plots.diagnostics(), which allow for censoring."
         )
 
 
@@ -87,8 +82,20 @@ class Marginal:
 
     @classmethod
     def of(cls, problem: Problem, estimate: Estimate) -> Marginal:
-        problem = distinct_rows(problem)
-        return cls(problem.law(estimate), row_weights(problem.observations))
+        problem = problem.compact
+        return cls.merging(problem.law(estimate), row_weights(problem.observations))
+
+    @classmethod
+    def merging(cls, law: Law, weights: Array) -> Marginal:
+        """Merge the rows that have the same law, but for the rounding of their predictors."""
+        shape = weights.shape
+        columns = [np.broadcast_to(x, shape) for x in law.arrays() if np.ndim(x)]
+        columns = [x for x in columns if not np.allclose(x, x[0], rtol=1e-13, atol=0)]
+        codes = np.zeros(shape, dtype=np.int64)
+        for column in columns:
+            codes = crossed(codes, np.unique(column, return_inverse=True)[1])
+        rows = np.unique(codes, return_index=True)[1]
+        return cls(law.take(rows, shape), np.bincount(codes, weights))
 
     @cached_property
     def total(self) -> float:
@@ -120,14 +127,14 @@ class Marginal:
 
     def _average(self, log_tail: str, y: Any) -> Array:
         y, count = np.asarray(y, dtype=float), len(self.weights)
-        sums, step = np.zeros(len(y)), max(1, _CELLS_AT_ONCE // count)
+        sums, step = np.zeros(len(y)), max(1, CELLS_AT_ONCE // count)
         for first in range(0, len(y), step):
             points = y[first : first + step]
-            sums[first : first + step] = self._tails(log_tail, points) @ self.weights
+            sums[first : first + step] = np.exp(self.by_row(log_tail, points)) @ self.weights
         return sums / self.total
 
-    def _tails(self, log_tail: str, y: Array) -> Array:
-        """Give a tail at each count, by row."""
+    def by_row(self, log_tail: str, y: Array) -> Array:
+        """Give the law's method `log_tail` at each count, by row."""
 
         def log_tails(law: Law, points: Array) -> Array:
             step = max(1, BLOCK // math.prod(law.shape))
@@ -145,7 +152,7 @@ class Marginal:
             tails[is_inside] = table
         if is_left.any():
             tails[is_left] = log_tails(self.law, y[is_left, None])
-        return np.exp(tails)
+        return tails
 
     def quantile(self, q: Array) -> Array:
         """Give the least count k with P(Y <= k) >= q, for q inside (0, 1)."""

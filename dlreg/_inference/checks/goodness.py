@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -11,9 +12,13 @@ import pandas as pd
 from scipy import stats
 
 from dlreg._inference import validity
-from dlreg._inference.checks.frequencies import Marginal, Tally, refuse_censored, row_weights
+from dlreg._inference.checks.fitted_rows import FittedRows
+from dlreg._inference.checks.frequencies import Marginal, Tally
+from dlreg._inference.checks.inspections import InspectedCounts
+from dlreg._inference.checks.lifetable import LifeTable
 from dlreg._inference.fit import Fit
 from dlreg._inference.resampling.calibration import describe_bootstrap, null_draws, upper_pvalue
+from dlreg._inference.resampling.draws import SimulatedCounts
 from dlreg._likelihood.estimate import Estimate
 from dlreg._likelihood.problem import Problem
 from dlreg._numerics.jets import Array
@@ -31,9 +36,11 @@ class GoodnessOfFit:
     Attributes
     ----------
     ks, ks_pvalue : float
-        The largest gap between the observed and the fitted cdf, and its bootstrap p-value.
+        The largest gap between the observed and the fitted cdf, and its bootstrap p-value. Under
+        censoring the observed cdf is Kaplan and Meier's or Turnbull's, as far as the data reach.
     chi2 : float
-        Pearson's statistic over the cells of `table`.
+        Pearson's statistic over the cells of `table`. It is NaN, and the table is empty, if
+        censoring leaves the rows without common cells.
     chi2_df : int
         The number of cells, less one and the number of coefficients, or 0. An integer `a` has no
         coefficient, and does not count.
@@ -64,6 +71,7 @@ class GoodnessOfFit:
     replicates: pd.DataFrame
     nrep: int
     n_failed: int
+    _observed: str = ""
 
     def __repr__(self) -> str:
         ks, chi2 = f"{self.ks:.4g}", f"{self.chi2:.4g} over {len(self.table)} cells"
@@ -73,36 +81,45 @@ class GoodnessOfFit:
             ks += f", bootstrap p = {self.ks_pvalue:.4g}"
             chi2 += f", bootstrap p = {self.chi2_pvalue_bootstrap:.4g}"
         formats = {"observed": "{:.12g}".format, "expected": "{:.2f}".format}
+        cells = self.table.drop(columns="start").reset_index()
+        table = ["", cells.to_string(index=False, formatters=formats)]
+        if self.table.empty:
+            chi2, table = "none, as the censored rows do not fall into common cells", []
+        against = f", against the {self._observed} estimate" if self._observed else ""
         lines = [
-            "Goodness of fit",
+            f"Goodness of fit{against}",
             f"Kolmogorov-Smirnov: {ks}",
             f"Pearson chi-square: {chi2}",
             describe_bootstrap(self.nrep, self.n_failed),
-            "",
-            self.table.drop(columns="start")
-            .reset_index()
-            .to_string(index=False, formatters=formats),
         ]
-        return "\n".join(lines)
+        return "\n".join(lines + table)
 
 
 @np.errstate(all="ignore")
 def goodness_of_fit(fit: Fit, cell_starts: Any, nrep: int, **options: Any) -> GoodnessOfFit:
     """Compute both statistics, and calibrate them with one bootstrap."""
     validity.require("goodness", fit)
-    refuse_censored(fit, "gof()")
-    rows, fitted = fit.problem.observations, Marginal.of(fit.problem, fit.estimate)
-    tally = Tally.of(rows.lower, row_weights(rows))
-    starts = _default_cells(fitted) if cell_starts is None else _checked_cells(cell_starts, fitted)
-    observed, expected = _cell_totals(tally, fitted, starts)
-    ks, chi2 = ks_distance(tally, fitted), _pearson(observed, expected)
+    rows = FittedRows.of(fit.problem, fit.estimate)
+    seen, fitted = rows.observations, rows.marginal
+    if cell_starts is not None:
+        starts = _checked_cells(cell_starts, rows)
+    else:
+        starts = _censored_cells(rows) if seen.is_censored else _default_cells(fitted)
+    observed, expected = _cell_totals(rows, starts)
+    life_table = LifeTable(rows) if seen.is_censored else None
+    ks, chi2 = _distance(rows, life_table), _pearson(observed, expected)
 
-    draws = null_draws(fit, partial(_statistics, starts), 2, nrep, "Goodness of fit", **options)
+    statistics = partial(_statistics, starts, seen.is_censored)
+    source = partial(InspectedCounts.of, cuts=starts) if rows.has_intervals else SimulatedCounts.of
+    draws = null_draws(fit, statistics, 2, nrep, "Goodness of fit", source, **options)
+    if not len(starts):
+        chi2 = draws[:, 1] = np.nan
     # An integer end of the support is soon estimated without error, so it costs no freedom.
-    df = max(len(starts) - 1 - len(fit.estimate.params), 0)
-    has_options = bool(fit.structure.parts or fit.problem.grouped) or rows.is_truncated
-    is_plain = fitted.is_one_law and not has_options and rows.exposure is None
-    by_law = is_plain and df > 0 and fit.estimate.boundary is None
+    spent = len(fit.estimate.params) - fit.constraint_count - round(fit.shrinkage)
+    df = max(len(starts) - 1 - spent, 0)
+    has_options = bool(fit.structure.parts or fit.problem.grouped) or seen.is_truncated
+    is_plain = fitted.is_one_law and not has_options and seen.exposure is None
+    by_law = is_plain and df > 0 and fit.estimate.boundary is None and _is_table(rows)
     # One cell holds everything under any model, so it tests nothing.
     bootstrap = upper_pvalue(chi2, draws[:, 1]) if len(starts) > 1 else np.nan
     return GoodnessOfFit(
@@ -119,28 +136,42 @@ def goodness_of_fit(fit: Fit, cell_starts: Any, nrep: int, **options: Any) -> Go
         replicates=pd.DataFrame(draws, columns=["ks", "chi2"]),
         nrep=nrep,
         n_failed=nrep - len(draws),
+        _observed="" if life_table is None else life_table.name,
     )
 
 
-def _statistics(starts: Array, problem: Problem, estimate: Estimate) -> tuple[float, float]:
-    rows, fitted = problem.observations, Marginal.of(problem, estimate)
-    tally = Tally.of(rows.lower, row_weights(rows))
-    return ks_distance(tally, fitted), _pearson(*_cell_totals(tally, fitted, starts))
+def _statistics(
+    starts: Array, is_censored: bool, problem: Problem, estimate: Estimate
+) -> tuple[float, float]:
+    rows = FittedRows.of(problem, estimate)
+    ks = _distance(rows, LifeTable(rows) if is_censored else None)
+    return ks, _pearson(*_cell_totals(rows, starts))
 
 
-def ks_distance(tally: Tally, fitted: Marginal) -> float:
-    """Give the largest gap between two step cdfs, which lies just before or at an observed count.
+def _distance(rows: FittedRows, table: LifeTable | None) -> float:
+    """Give the largest gap between two step cdfs, which lies just before or after a failure."""
+    cost = len(rows.marginal.weights)
+    if table is None:
+        tally = Tally.of(rows.observations.lower, rows.weights)
+        points = np.union1d(tally.values, tally.values + 1)
+        return _largest_gap(points, tally.below(points) / tally.total, rows.marginal.below, cost)
+    observed = table.estimate.below(table.known)
+    return _largest_gap(table.known, observed, lambda y: 1 - table.fitted_survival(y), cost)
+
+
+def _largest_gap(
+    points: Array, observed: Array, fitted: Callable[[Array], Array], cost: int
+) -> float:
+    """Give the largest gap between two cdfs at `points`. `fitted` has `cost` laws to evaluate.
 
     Both cdfs rise, so the ends of a stretch bound the gaps inside it. Only the stretches that could
     hold the largest are halved, which spares most evaluations when rows and counts are many.
     """
-    points = np.union1d(tally.values, tally.values + 1)
-    observed, model = tally.below(points) / tally.total, np.full(len(points), np.nan)
-    size = min(len(points), max(_ONE_PASS // len(fitted.weights), 16))
+    model, size = np.full(len(points), np.nan), min(len(points), max(_ONE_PASS // cost, 16))
     new = np.linspace(0, len(points) - 1, size).round().astype(int)
     known = new[:0]
     while len(new):
-        model[new] = fitted.below(points[new])
+        model[new] = fitted(points[new])
         known = np.union1d(known, new)
         largest = np.abs(observed[known] - model[known]).max()
         left, right = known[:-1], known[1:]
@@ -149,9 +180,9 @@ def ks_distance(tally: Tally, fitted: Marginal) -> float:
     return float(largest)
 
 
-def _cell_totals(tally: Tally, fitted: Marginal, starts: Array) -> tuple[Array, Array]:
-    edges = np.append(starts, np.inf)
-    return np.diff(tally.below(edges)), tally.total * fitted.between(edges)
+def _cell_totals(rows: FittedRows, starts: Array) -> tuple[Array, Array]:
+    tally, edges = Tally.of(rows.observations.lower, rows.weights), np.append(starts, np.inf)
+    return np.diff(tally.below(edges)), tally.total * rows.marginal.between(edges)
 
 
 def _pearson(observed: Array, expected: Array) -> float:
@@ -173,6 +204,33 @@ def _default_cells(fitted: Marginal) -> Array:
     return _pooled(starts, fitted, _LEAST_EXPECTED)
 
 
+def _splits_a_row(rows: FittedRows, cuts: Array) -> Array:
+    """Flag the cuts that lie inside the interval of a censored row."""
+    lower, upper = np.sort(rows.observations.lower), np.sort(rows.observations.upper)
+    return np.searchsorted(lower, cuts) > np.searchsorted(upper, cuts, side="right")
+
+
+def _is_table(rows: FittedRows) -> bool:
+    """Tell whether the rows are counts of classes, so that none ends inside another's interval."""
+    seen = rows.observations
+    ends = np.where(rows.is_open, seen.lower, seen.upper)
+    return not _splits_a_row(rows, ends).any()
+
+
+def _censored_cells(rows: FittedRows) -> Array:
+    """Pool the classes of a table. Other censored data get no cells."""
+    if not _is_table(rows):
+        return np.empty(0)
+    fitted, seen = rows.marginal, rows.observations
+    cuts = np.union1d(seen.lower, seen.upper[~rows.is_open])
+    starts = np.append(fitted.least, cuts[(cuts > fitted.least) & ~_splits_a_row(rows, cuts)])
+    if len(starts) > _MOST_CELLS:
+        picks = np.unique(np.linspace(0, len(starts) - 1, 5 * _MOST_CELLS).astype(int))
+        failures = rows.weights[~rows.is_open].sum()
+        starts = _pooled(starts[picks], fitted, max(_LEAST_EXPECTED, failures / _MOST_CELLS))
+    return _pooled(starts, fitted, _LEAST_EXPECTED)
+
+
 def _pooled(starts: Array, fitted: Marginal, target: float) -> Array:
     """Keep, from the left, each start that has `target` rows expected before it and after it."""
     remaining, kept = fitted.total * fitted.from_on(starts), [0]
@@ -182,7 +240,7 @@ def _pooled(starts: Array, fitted: Marginal, target: float) -> Array:
     return starts[kept]
 
 
-def _checked_cells(cell_starts: Any, fitted: Marginal) -> Array:
+def _checked_cells(cell_starts: Any, rows: FittedRows) -> Array:
     usage = "cell_starts must be two or more whole numbers that rise, such as [0, 1, 2, 5]"
     try:
         starts = np.array(cell_starts, dtype=float)
@@ -191,7 +249,7 @@ def _checked_cells(cell_starts: Any, fitted: Marginal) -> Array:
     is_whole = np.isfinite(starts).all() and (starts == np.floor(starts)).all()
     if starts.ndim != 1 or len(starts) < 2 or not is_whole or (np.diff(starts) <= 0).any():
         raise ValueError(f"{usage}, not {cell_starts!r}.")
-    least, greatest = fitted.least, np.max(fitted.law.support()[1])
+    least, greatest = rows.marginal.least, np.max(rows.law.support()[1])
     if not 0 <= starts[0] <= least:
         raise ValueError(
             f"The cells must cover every possible count, so begin cell_starts at {least:.0f}, "
@@ -202,6 +260,11 @@ def _checked_cells(cell_starts: Any, fitted: Marginal) -> Array:
             f"The model's counts run from {least:.0f} to {greatest:.0f}, and cell_starts makes a "
             "cell outside that range. Remove it."
         )
+    if (splits := _splits_a_row(rows, starts)).any():
+        raise ValueError(
+            f"A cell starts at {starts[splits][0]:.0f}, inside the interval of a censored row, so "
+            "that row's cell is unknown. Remove that start, or leave out cell_starts."
+        )
     return starts
 
 
@@ -210,4 +273,4 @@ def _cell_names(starts: Array) -> pd.Index:
         f"{first:.0f}" if first == last else f"{first:.0f}-{last:.0f}"
         for first, last in zip(starts, starts[1:] - 1, strict=False)
     ]
-    return pd.Index([*names, f"{starts[-1]:.0f}+"], name="cell")
+    return pd.Index([*names, *(f"{last:.0f}+" for last in starts[-1:])], name="cell")

@@ -63,9 +63,18 @@ def _fitted(
 
 
 def null_draws(
-    fit: Fit, statistic: Statistic, width: int, nrep: int, description: str, **options: Any
+    fit: Fit,
+    statistic: Statistic,
+    width: int,
+    nrep: int,
+    description: str,
+    source: Callable[[Fit], Any] = SimulatedCounts.of,
+    **options: Any,
 ) -> Array:
-    """Give a row of `width` statistics for each of the `nrep` replicates that could be refitted."""
+    """Give a row of `width` statistics for each of the `nrep` replicates that could be refitted.
+
+    `source` makes what draws them, which has the members of a `SimulatedCounts`.
+    """
     if isinstance(nrep, bool) or not isinstance(nrep, int | np.integer) or nrep < 0:
         raise ValueError(f"nrep must be a whole number, at least 0, not {nrep!r}.")
     if nrep == 0:
@@ -76,7 +85,7 @@ def null_draws(
             "The fit did not converge, but the bootstrap's refits do, so its p-values are not "
             "valid. Fit again without maxiter or start_params."
         )
-    task = _Task(SimulatedCounts.of(fit), statistic, width)
+    task = _Task(source(fit), statistic, width)
     size = chunk_size(task.source.problem, _LARGEST_CHUNK)
     values = np.vstack(
         replicates.run(task, nrep, description=description, chunk_size=size, **options)
