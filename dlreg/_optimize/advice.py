@@ -94,7 +94,8 @@ def alternative(
             if abs(other.gain) < TOL.reached:
                 return other
             tried.append(other)
-    return max(tried, key=lambda some: some.gain, default=None)
+    best = max((some.gain for some in tried), default=0.0)
+    return next((some for some in tried if some.gain > best - TOL.reached), None)
 
 
 def higher_limit(problem: Problem, llf: float, search: Search) -> Alternative | None:

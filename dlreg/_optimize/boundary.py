@@ -201,7 +201,10 @@ def _diverging(
             change = after[parameter.name] - before[parameter.name]
             if abs(change) > TOL.diverging_rate * step or parameter.name == name:
                 end = float(parameter.to_natural(np.copysign(np.inf, change)))
-                ends.setdefault(parameter.name, end)
+                # A parameter's own profile shows its direction best.
+                ends[parameter.name] = (
+                    end if parameter.name == name else ends.get(parameter.name, end)
+                )
     for name in ends.keys() & problem.slices.keys():
         basis, link = maximizer.bases[name], structure.links[name]
         # Under the scale link p can diverge through the power, while the scale converges.

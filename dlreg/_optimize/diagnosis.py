@@ -56,6 +56,7 @@ def diagnose(
     if was_cut_short or is_regular(maximizer, optimum):
         return _with_information(maximizer, diagnosis, None)
     finite: set[str] = set()
+    repeated: set[str] = set()
     while name := _next_suspect(maximizer, diagnosis.optimum, {*diagnosis.paths, *finite}):
         before = diagnosis.optimum.value
         if not _follow(maximizer, diagnosis, name, origin, known):
@@ -64,6 +65,11 @@ def diagnose(
             if name in diagnosis.optimum.held:
                 held = diagnosis.optimum.held - {name}
                 diagnosis.optimum = _resume(maximizer, diagnosis.optimum, held)
+        elif diagnosis.optimum.value > before + TOL.reached and name not in repeated:
+            # The profiles that ended at the lower point may go further from this one.
+            for earlier in diagnosis.paths.keys() - {name, *repeated}:
+                del diagnosis.paths[earlier]
+                repeated.add(earlier)
     last = diagnosis.optimum
     if diagnosis.paths and last.gain > TOL.final.gain and last.iterations < TOL.few_iterations:
         diagnosis.optimum = _resume(maximizer, last, diagnosis.paths, TOL.nearby)
@@ -225,6 +231,18 @@ def _rises_to_the_end(
     extend([(profile, side)], goes_on, grids, held=others)
     if not has_fallen():
         return True
+    # A long step can miss a narrow ridge. Continuation then goes on with short ones.
+    lost = profile.optima[position := profile.outermost(side)]
+    if lost.gain > TOL.converged_gain and len(profile.points()) > 1:
+        del profile.optima[position]
+        steps = np.arange(profile.outermost(side), position, side)[1 : TOL.short_steps + 1]
+        if len(steps) and profile.remaining_change(side) > TOL.unsettled:
+            profile.grid = np.union1d(profile.grid, steps)
+            extend([(profile, side)], goes_on, grids, held=others)
+            if not has_fallen():
+                return True
+        else:
+            profile.record(lost)
     fallen, points = profile.optima.pop(profile.outermost(side)), profile.points(side)
     change = points[-1].value - points[-2].value if len(points) > 1 else np.inf
     # Far out, a fall after a rise may be rounding, or an optimisation that did not finish.

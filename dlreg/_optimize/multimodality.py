@@ -2,11 +2,28 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from typing import NamedTuple
+
 import numpy as np
 
 from dlreg._likelihood.basis import is_constant
 from dlreg._likelihood.problem import Problem
+from dlreg._numerics.jets import Array
 from dlreg._optimize.tolerances import TOL
+
+# The quantiles at which a tail is winsorised, among the values above the least.
+CAPS = np.array([0.4, 0.8])
+
+
+class Tail(NamedTuple):
+    """A long tail in a column of a parameter's design. `x` is signed so that it is the upper."""
+
+    name: str
+    column: int
+    sign: int
+    x: Array
+    caps: Array
 
 
 def may_be_multimodal(problem: Problem) -> bool:
@@ -23,19 +40,34 @@ def may_be_multimodal(problem: Problem) -> bool:
     return any(p.search_bounds.is_profiled for p in shapes) and not family.is_concave_in_main
 
 
+def long_tails(problem: Problem) -> Iterator[Tail]:
+    """Yield the ends of the designs' columns that lie far beyond most of the rows."""
+    step = len(problem.observations) // TOL.screening_rows + 1
+    for name in problem.slices:
+        if is_constant(matrix := problem.matrices[name]):
+            continue
+        # The columns of a smooth follow a tail by themselves.
+        is_plain = problem.penalty[problem.slices[name]] == 0
+        for column, ordered in enumerate(np.sort(matrix[::step], axis=0).T):
+            for sign in (1, -1) if is_plain[column] and ordered[0] < ordered[-1] else ():
+                x = sign * ordered[::sign]
+                above = x[x > x[0]]
+                caps = above[(CAPS * len(above)).astype(int)]
+                if x[-1] - caps[-1] > TOL.long_tail * (caps[-1] - x[0]):
+                    yield Tail(name, column, sign, sign * matrix[:, column], caps)
+
+
 def in_canonical_order(problem: Problem) -> Problem:
     """Sort independent rows by their contents, if their order could choose among maxima.
 
-    Far out on a profile, rounding in a sum can send a local optimisation either way. Many rows
+    From a distant start, rounding in a sum can send a local optimisation either way. Many rows
     keep the maxima well apart, and sorting them would cost a large share of the fit.
     """
     compact, rows = problem.compact, problem.compact.observations
-    is_profiled = any(p.search_bounds.is_profiled for p in problem.structure.parameters[1:])
-    # More rows than this are subsampled, by position.
-    is_sensitive = is_profiled or len(rows) > TOL.profile_rows
-    if problem.grouped or len(rows) > TOL.many_rows or not is_sensitive:
+    if problem.grouped or len(rows) > TOL.many_rows or not may_be_multimodal(problem):
         return problem
-    if not may_be_multimodal(problem):
+    is_profiled = any(p.search_bounds.is_profiled for p in problem.structure.parameters[1:])
+    if not is_profiled and not any(long_tails(compact)):  # then there is a single start
         return problem
     designs = [matrix for matrix in compact.matrices.values() if not is_constant(matrix)]
     columns = [np.arcsinh(np.minimum(x, 1e13)) for x in rows.arrays().values()]

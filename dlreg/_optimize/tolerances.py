@@ -95,6 +95,8 @@ class Tolerances(NamedTuple):
     remote: float = 60.0
     # Another shape diverges with the profiled one if it moves at this share of its rate.
     joint_rate: float = 0.3
+    # How many unit steps replace a longer one that missed the ridge.
+    short_steps: int = 6
     # How often intervals are bisected that may hide a maximum.
     bisections: int = 3
     # An interval may hide one if a parabola through its neighbours exceeds the chord by this ...
