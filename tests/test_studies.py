@@ -38,6 +38,12 @@ def test_study_runs(load, monkeypatch, capsys, script, figures, low, high):
     assert low <= shares.mean() <= high
 
 
+def test_the_study_of_predictions_gives_every_interval(load):
+    for trial in load("prediction_coverage").DESIGNS.values():
+        hits = pd.Series(trial(np.random.default_rng(0)))
+        assert len(hits) and (hits.groupby(level=0).sum() == 1).all()
+
+
 def test_true_means_agree_with_the_library(load):
     study = load("interval_coverage")
     scale = np.exp([2.0, 2.0 + 0.4 * 1.5 - 0.3])

@@ -140,8 +140,9 @@ def _first_pieces(x: Array, rows: Array) -> list[Array]:
     for cut in np.linspace(point.min(), point.max(), count + 1)[1:-1]:
         is_below = point <= cut
         if _LEAST_ROWS <= np.count_nonzero(is_below) <= len(rows) - _LEAST_ROWS:
-            pieces.append(rows[is_below])
-            rows, point = rows[~is_below], point[~is_below]
+            # On a mask without runs, compress is several times quicker than indexing.
+            pieces.append(rows.compress(is_below))
+            rows, point = rows.compress(~is_below), point.compress(~is_below)
     return [*pieces, rows]
 
 

@@ -49,7 +49,7 @@ class PatchedMatrix:
     def __matmul__(self, right: Array) -> Array:
         product = np.zeros((len(self), *right.shape[1:]))
         for columns, block in self._blocks():
-            product += block @ right[columns]
+            product += np.dot(block, right[columns])  # matmul has no fast path for one column
         return product
 
     def __rmatmul__(self, left: Array) -> Array:

@@ -47,7 +47,8 @@ def _require_coefficients_only(fit: Fit, estimand: Estimand, method: str) -> Non
         other = "fit the factor as C(...)" if has_absorbed else "random='average' or random='zero'"
         raise ValueError(
             f"method={method!r} does not cover the estimated effects of groups, which this "
-            f"quantity uses. Use method='delta', which does, or {other}."
+            f"quantity uses. Use method='delta', which does, or {other}, or take an average over "
+            "each replicate's own rows with bootstrap(statistic=)."
         )
 
 
@@ -100,9 +101,9 @@ def profile(
     fit: Fit, estimand: Estimand, se: Array, share: float, wanted: tuple[bool, bool]
 ) -> Array:
     """Stack the profile-likelihood bounds that are `wanted`, each with `share` beyond it."""
+    _require_coefficients_only(fit, estimand, "profile")
     validity.check("profile", fit)
     _check_profile(fit, se.size)
-    _require_coefficients_only(fit, estimand, "profile")
     smooth, back = estimand.continuous(fit)
     z = float(-special.ndtri(share))
     region = likelihood_region(fit.problem, fit.estimate.llf, z * z / 2)
