@@ -1,5 +1,7 @@
 """Regression with discrete lifetime distributions."""
 
+import importlib as _importlib
+
 from dlreg import datasets, families, measures, plots, testing
 from dlreg._comparison import anova, compare, lr_test, vuong_test
 from dlreg._design import split_episodes, type2_censored
@@ -123,3 +125,10 @@ __all__ = [
     "type2_censored",
     "vuong_test",
 ]
+
+
+def __getattr__(name: str) -> object:
+    """Import `dlreg.sklearn` when it is first used, since scikit-learn is optional."""
+    if name == "sklearn":
+        return _importlib.import_module("dlreg.sklearn")
+    raise AttributeError(f"module 'dlreg' has no attribute {name!r}")

@@ -22,7 +22,7 @@ LAYERS = [
     {"_inference"},
     {"plots"},
     {"_models"},
-    {"_comparison", "_fit_families", "_simulation", "testing"},
+    {"_comparison", "_fit_families", "_simulation", "testing", "sklearn"},
 ]
 RANK = {name: rank for rank, names in enumerate(LAYERS) for name in names}
 
@@ -58,6 +58,8 @@ def test_every_part_has_a_layer():
 
 
 def test_importing_loads_no_optional_package():
-    code = "import sys, dlreg; print({'matplotlib', 'dask', 'pytest'} & set(sys.modules))"
+    code = (
+        "import sys, dlreg; print({'matplotlib', 'dask', 'pytest', 'sklearn'} & set(sys.modules))"
+    )
     output = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert output.stdout.strip() == "set()"

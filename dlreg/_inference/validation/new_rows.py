@@ -34,6 +34,19 @@ _CENSORING, _WEIGHTS = {"status", "endog_upper"}, {"freq_weights", "prob_weights
 
 def evaluate(fit: Fit, data: Any, response: str, options: Mapping[str, Any]) -> pd.Series:
     """Give the scores of new rows, or without `data` those of the fitted ones."""
+    return pd.Series(scores.totals(fit, *_scored(fit, data, response, options)).scores())
+
+
+def log_score(fit: Fit, data: Any, response: str, options: Mapping[str, Any]) -> float:
+    """Give the first of those scores, which costs far less than the others."""
+    _, seen, log_probs = _scored(fit, data, response, options)
+    return float(seen.mean(log_probs))
+
+
+def _scored(
+    fit: Fit, data: Any, response: str, options: Mapping[str, Any]
+) -> tuple[Rows, Observations, Array]:
+    """Give the rows that count, their intervals, and their log-probabilities."""
     own = ("endog", *OUTCOME_OPTIONS)
     outcome = {name: options[name] for name in own if options.get(name) is not None}
     options = {name: value for name, value in options.items() if name not in own}
@@ -63,7 +76,7 @@ def evaluate(fit: Fit, data: Any, response: str, options: Mapping[str, Any]) -> 
             f"The log score is -inf, because this {fit.name} fit gives no probability to "
             f"{name_rows(is_impossible, rows.index[rows.valid])}."
         )
-    return pd.Series(scores.totals(fit, rows, seen, log_probs).scores())
+    return rows, seen, log_probs
 
 
 def _observed(
