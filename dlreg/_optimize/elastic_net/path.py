@@ -32,10 +32,13 @@ _LEAST_WORKING_SET, _MOST_WORKING_SETS = 256, 50
 _SEARCH_EVERY, _MOST_SEARCHES = 10, 5
 # Step 4 needs at most this many selected columns, and so many rows for each.
 _MOST_REFITTED, _ROWS_FOR_EACH = 50, 5
+# Levels from which a parameter at a limit starts again, in the search's coordinates.
+_MODERATE_LEVELS = (-2.0, 0.0)
 # No ridge penalty makes all coefficients zero. Its path starts as if this share were a lasso.
 _LEAST_L1_SHARE = 1e-3
-# A path may end once a penalty adds less than this share of what the likelihood has gained.
-_LEVELLED = 1e-5
+# A path may end once a penalty adds less than this share of what the likelihood has gained, or
+# once the second share of the log-likelihood is left. glmnet has the same two rules.
+_LEVELLED, _SATURATED = 1e-5, 1e-3
 # The way to a single penalty halves it, at most this many times.
 _MOST_HALVINGS = 14
 # The multiples of an integer's excess over the largest count among which the best is sought.
@@ -207,13 +210,31 @@ class PathSolver:
                 free = self._null if is_null else search(self._holding(params))
             except ValueError:  # far toward a limit, only shapes near these suit the slopes
                 return solution, self._free_estimate(solution)
-            if attempt == _MOST_SEARCHES or not free.llf > solution.llf + TOL.tie:
+            starts = [self._point_of(free, params)] if free.llf > solution.llf + TOL.tie else []
+            if free.boundary is not None and attempt == 0:
+                starts += self._away_from_limits(solution.point)
+            others = (self._local(solution.alpha, start) for start in starts)
+            best = min(others, key=lambda other: other.value, default=solution)
+            if attempt == _MOST_SEARCHES or not best.value < solution.value - TOL.tie:
                 break
-            other = self._local(solution.alpha, self._point_of(free, params))
-            if not other.value < solution.value - TOL.tie:
-                break
-            solution = other
+            solution = best
         return solution, free
+
+    def _away_from_limits(self, point: Array) -> list[Array]:
+        """Give a start with a moderate level for each parameter whose slopes are all zero.
+
+        At a limit, as where extra zeros have vanished, a parameter's slopes have no gradient, so
+        none of them would ever enter.
+        """
+        coordinates, starts = self._whole.coordinates, []
+        for name in coordinates.varying:
+            where = coordinates.slices[name]
+            if not point[where][self._lasso[where] > 0].any():
+                for level in _MODERATE_LEVELS:
+                    starts.append(point.copy())
+                    starts[-1][where] = 0.0
+                    starts[-1][where.start] = level
+        return starts
 
     def _from_selected(self, solution: Solution) -> Solution:
         """Give the better of a solution and the one below the selected columns' own maximum."""
@@ -245,8 +266,9 @@ class PathSolver:
             before = found[-1] if found else self._first
             local = self._local(alpha, before.point)
             gained = local.llf - self._first.llf
+            is_level = count > 5 and 0 <= local.llf - before.llf < _LEVELLED * gained
             is_last = count == len(alphas) or (
-                may_end_early and count > 5 and 0 <= local.llf - before.llf < _LEVELLED * gained
+                may_end_early and (is_level or self._is_saturated(local))
             )
             found.append(local)
             if has_shapes and (is_last or count % _SEARCH_EVERY == 0):
@@ -256,6 +278,10 @@ class PathSolver:
             elif is_last:
                 break
         return found
+
+    def _is_saturated(self, solution: Solution) -> bool:
+        """Tell whether the fit has made every row all but certain, as a growing power can."""
+        return solution.llf > _SATURATED * self._first.llf
 
     def _carry_back(self, found: list[Solution]) -> None:
         """Solve the earlier penalties again from a better optimum, for as long as that gains."""
@@ -269,8 +295,10 @@ class PathSolver:
         """Give the estimate at one penalty, with a diagnosis of any limit."""
         on_the_way = self.largest_alpha() / 2.0 ** np.arange(1, _MOST_HALVINGS + 1)
         solution = self._first
-        for step in (*on_the_way[on_the_way > alpha], alpha):
-            solution = self._local(step, solution.point)
+        for step in on_the_way[on_the_way > alpha]:
+            if self._is_saturated(solution := self._local(step, solution.point)):
+                break
+        solution = self._local(alpha, solution.point)
         solution, free = self._searched(self._from_selected(solution))
         if free.llf < solution.llf - TOL.reached:
             free = self._free_estimate(solution)
