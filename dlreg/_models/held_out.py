@@ -183,17 +183,20 @@ def _fill(
     result.converged = all(estimate.converged for estimate in estimates)
     result.is_at_limit = estimates[-1].boundary is not None
 
+    seen = replace(model._data.problem.observations.take(rows[entries]), weights=weight[entries])
     is_scored = np.ones(len(entries), dtype=bool)
     for cause, labels, mask in _lacks(whole, training, rows[entries], held, unknown, estimates[0]):
         if (mask := mask & is_scored).any():
             lacking = [] if labels is None else labels[mask].tolist()
+            if seen.subjects is not None:  # a subject is scored whole or not at all
+                mask = np.isin(seen.subjects, seen.subjects[mask])
             result.lacks.append((cause, lacking, entries[mask]))
             is_scored &= ~mask
     if not is_scored.any():
         return
-    held, entries = some_rows(held, np.flatnonzero(is_scored)), entries[is_scored]
-    seen = replace(model._data.problem.observations.take(rows[entries]), weights=weight[entries])
-    design, nobs = training.sample.design, problem.observations.nobs
+    scored = np.flatnonzero(is_scored)
+    held, seen, entries = some_rows(held, scored), seen.take(scored), entries[scored]
+    design, nobs = training.sample.design, problem.observations.subject_count
     for k, estimate in enumerate(estimates):
         fit = Fit(
             type(model).__name__, problem.structure, design, estimate, Covariance(), nobs, None

@@ -182,6 +182,6 @@ class RegularizationMembers:
         problem = self._data.problem
         if alphas is not None:
             return traced(solver, problem.all_labels, checked_alphas(alphas), may_end=False)
-        is_wide = problem.parameter_count > problem.observations.nobs
+        is_wide = problem.parameter_count > problem.observations.subject_count
         alphas = default_alphas(solver, spacing[0], spacing[1], is_wide)
         return traced(solver, problem.all_labels, alphas, may_end=True)

@@ -26,15 +26,16 @@ class ScoreMembers:
             The rows, as for `predict`, with their response. The default is the fitted rows.
         **options
             ``endog`` has the counts, if `data` lacks them, as for an array model. ``status``,
-            ``endog_upper``, ``freq_weights`` and ``prob_weights`` come from the column that was
-            named at the fit, unless they are given here. The rest are those of `predict`.
+            ``endog_upper``, ``freq_weights``, ``prob_weights`` and ``subject`` come from the column
+            that was named at the fit, unless they are given here. The rest are those of `predict`.
 
         Returns
         -------
         Series
             - ``log_score``: the mean log-probability of the rows as they were observed, censored
-              or not. Higher is better. Under random effects each row is predicted by itself:
-              given its group's effect if the group was fitted, and else averaged over groups.
+              or not. Higher is better. A subject's episodes count as one row. Under random effects
+              each row is predicted by itself: given its group's effect if the group was fitted, and
+              else averaged over groups.
             - ``rps``: the mean ranked probability score, the sum over k of
               (P(Y <= k) - [y <= k])^2. Lower is better. It is NaN if a row is censored.
             - ``concordance``: Harrell's C. Among the pairs of rows in which one is known to end

@@ -3,7 +3,6 @@
 import pickle
 from pathlib import Path
 
-import joblib
 import numpy as np
 import pandas as pd
 import pytest
@@ -155,8 +154,10 @@ def test_groups_stay_together_and_set_the_error():
     found = dlreg.cross_validate(plain, 3, rng=0)
     assert found.log_score_se == pytest.approx(found.rows.log_score.sem())
     assert found.rows.fold.value_counts().tolist() == [40] * 3
-    with joblib.parallel_config(backend="threading"):
-        assert dlreg.cross_validate(plain.fit(), 3, rng=0, n_jobs=2).rows.equals(found.rows)
+    # Workers get the model as a pickle.
+    assert dlreg.cross_validate(pickle.loads(pickle.dumps(plain.fit())), 3, rng=0).rows.equals(
+        found.rows
+    )
     found = dlreg.cross_validate(plain, 3, cv_groups="g", rng=0)
     assert (found.rows.fold.groupby(DATA.g).nunique() == 1).all()
     assert found.log_score_se == pytest.approx(found.rows.log_score.groupby(DATA.g).mean().sem())
@@ -168,6 +169,27 @@ def test_groups_stay_together_and_set_the_error():
         dlreg.cross_validate(dlreg.Poisson.from_formula("y ~ (1 | g) + (1 | f)", DATA))
     with pytest.warns(UserWarning, match="Pass cv_groups="):
         dlreg.cross_validate(plain.fit(cov_type="cluster", cov_kwds={"groups": "g"}), 2)
+
+
+def test_splitting_subjects_into_episodes_changes_nothing():
+    spells = DATA.assign(id=np.arange(N), entry=-1, k=DATA.k + 1)
+    is_long = spells.seen > 3
+    episodes = pd.concat(
+        [
+            spells.assign(seen=spells.seen.mask(is_long, 3), status=spells.status & ~is_long),
+            spells[is_long].assign(entry=2),
+        ]
+    ).sort_values(["id", "entry"], ignore_index=True)
+    options = {"status": "status", "truncation": "entry", "subject": "id", "freq_weights": "k"}
+    whole, split = (dlreg.DW.from_formula("seen ~ x + t", d, **options) for d in (spells, episodes))
+    fits = whole.fit_regularized(0.05), split.fit_regularized(0.05)
+    assert_allclose(fits[1].params, fits[0].params, rtol=1e-6)
+    assert_allclose(fits[1].evaluate(episodes), fits[0].evaluate(spells))
+    first, second = (dlreg.cross_validate(model, 2, rng=0) for model in (whole, split))
+    for name in ("log_score", "log_score_se", "concordance"):
+        assert getattr(second, name) == pytest.approx(getattr(first, name))
+    with pytest.raises(ValueError, match="cv splits the episodes"):
+        dlreg.cross_validate(split, "entry")
 
 
 def test_a_frequency_is_shared_among_the_folds():

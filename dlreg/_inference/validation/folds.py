@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 import numbers
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from dlreg._design import Sample
 from dlreg._design.group_input import read_labels
 from dlreg._design.messages import refuse_rows
 from dlreg._inference.fit import FittedData
 from dlreg._inference.resampling.replicates import as_generator
-from dlreg._inference.units import crossed, require_whole_units
+from dlreg._inference.units import crossed, is_nested, require_whole_units
 from dlreg._numerics.jets import Array
 
 
@@ -24,7 +25,8 @@ class Folds:
 
     A row that stands for several independent ones has an entry in several folds. `position` is its
     place in the caller's data, so that models which keep different rows can share the folds.
-    `weight` includes the sampling weight, and `cluster` numbers any dependent sets of rows.
+    `weight` includes the sampling weight, and `size` is that weight in a subject's first episode
+    and otherwise 0. `unit` numbers the independent sets of entries, and each has some `copies`.
     """
 
     labels: pd.Index
@@ -32,28 +34,28 @@ class Folds:
     position: Array
     frequency: Array
     weight: Array
-    cluster: Array | None
+    size: Array
+    unit: Array
+    copies: Array
 
     def rows_in(self, sample: Sample) -> Array:
         """Give each entry's row in a sample, or -1 if it has none."""
         return pd.Index(_positions(sample)).get_indexer(self.position)
 
     def mean_and_error(self, values: Array, is_used: Array) -> tuple[Array, Array]:
-        """Average the last axis over some entries, with a standard error by independent unit.
+        """Average the last axis over the subjects of some entries, with a standard error.
 
-        The error is that of the held-out rows, and takes the folds' fits as given.
+        The error is that of the held-out units, and takes the folds' fits as given.
         """
-        values, weight = values[..., is_used], self.weight[is_used]
-        mean = values @ weight / weight.sum()
-        parts = (values - mean[..., None]) * (weight / weight.sum())
-        if self.cluster is None:
-            frequency = self.frequency[is_used]
-            count, squares = frequency.sum(), (parts * parts) @ (1 / frequency)
-        else:
-            codes, units = pd.factorize(self.cluster[is_used])
-            sums = np.apply_along_axis(lambda x: np.bincount(codes, x), -1, parts)
-            count, squares = len(units), (sums * sums).sum(axis=-1)
-        return mean, np.sqrt(squares * (count / (count - 1) if count > 1 else np.nan))
+        total = self.size[is_used].sum()
+        terms = values[..., is_used] * (self.weight[is_used] / total)
+        mean = terms.sum(axis=-1)
+        terms -= mean[..., None] * (self.size[is_used] / total)
+        _, firsts, units = np.unique(self.unit[is_used], return_index=True, return_inverse=True)
+        sums = np.apply_along_axis(lambda x: np.bincount(units, x), -1, terms)
+        copies = self.copies[is_used][firsts]
+        factor = copies.sum() / (copies.sum() - 1) if copies.sum() > 1 else np.nan
+        return mean, np.sqrt(factor * (sums * sums) @ (1 / copies))
 
 
 def _positions(sample: Sample) -> Array:
@@ -62,28 +64,32 @@ def _positions(sample: Sample) -> Array:
 
 def make_folds(data: FittedData, cv: Any, cv_groups: Any, rng: Any) -> Folds:
     """Deal the independent units to `cv` folds at random, or read each row's fold from `cv`."""
-    sample, generator = data.sample, as_generator(rng)
+    sample, seen, generator = data.sample, data.problem.observations, as_generator(rng)
     rows = np.flatnonzero(sample.counted)
     frequency = np.ones(len(rows)) if sample.weights is None else sample.weights[rows]
-    is_number = isinstance(cv, numbers.Number)
-    cluster = _clusters(data, cv_groups, is_dealt=is_number)
-    cluster = None if cluster is None else pd.factorize(cluster[rows])[0]
-    if not is_number:
+    is_dealt = isinstance(cv, numbers.Number)
+    clusters = _clusters(data, cv_groups, is_dealt)
+    subjects = rows if seen.subjects is None else seen.subjects[rows]
+    unit = pd.factorize(subjects if clusters is None else clusters[rows])[0]
+    if not is_dealt:
         fold, labels = _given_folds(sample, cv, rows)
+        if not is_nested(subjects, fold):
+            raise ValueError("cv splits the episodes of a subject. Give each subject one fold.")
+    elif clusters is not None:
+        labels = pd.RangeIndex(_checked_count(cv, unit.max() + 1))
+        fold = _deal_clusters(np.bincount(unit, frequency), len(labels), generator)[unit]
     else:
-        count = _checked_count(
-            cv, np.ceil(frequency).sum() if cluster is None else cluster.max() + 1
-        )
-        labels = pd.RangeIndex(count)
-        if cluster is not None:
-            fold = _deal_clusters(np.bincount(cluster, frequency), count, generator)[cluster]
-        else:
-            strata = max(sample.codes.values(), key=np.max, default=np.zeros(len(sample.y), int))
-            entries, fold, frequency = _deal_rows(frequency, strata[rows], count, generator)
-            rows = rows[entries]
-    sampling = data.problem.observations.sampling_weights
-    weight = frequency if sampling is None else frequency * sampling[rows]
-    return Folds(labels.rename("fold"), fold, _positions(sample)[rows], frequency, weight, cluster)
+        firsts = np.unique(unit, return_index=True)[1]
+        labels = pd.RangeIndex(_checked_count(cv, np.ceil(frequency[firsts]).sum()))
+        strata = max(sample.codes.values(), key=np.max, default=np.zeros(len(sample.y), dtype=int))
+        held = _deal_subjects(frequency[firsts], strata[rows[firsts]], len(labels), generator)
+        entries = held[unit].tocoo()
+        rows, fold, frequency = rows[entries.row], entries.col, entries.data
+        unit = unit[entries.row] * len(labels) + fold
+    weight = frequency * (1.0 if seen.sampling_weights is None else seen.sampling_weights[rows])
+    copies = frequency if clusters is None else np.ones(len(rows))
+    position, size = _positions(sample)[rows], weight * seen.is_first[rows]
+    return Folds(labels.rename("fold"), fold, position, frequency, weight, size, unit, copies)
 
 
 def _checked_count(cv: Any, units: float) -> int:
@@ -99,8 +105,9 @@ def _checked_count(cv: Any, units: float) -> int:
 
 
 def _clusters(data: FittedData, cv_groups: Any, is_dealt: bool) -> Array | None:
-    """Number the sets of rows that must stay together, if there are any."""
-    sample, units = data.sample, data.problem.units
+    """Number the sets of subjects that must stay together, if there are any."""
+    sample, problem = data.sample, data.problem
+    units = problem.units if problem.has_random_effects else None
     are_crossed = units is not None and np.ptp(units[sample.counted]) == 0
     if cv_groups is None:
         if are_crossed and is_dealt:
@@ -117,8 +124,9 @@ def _clusters(data: FittedData, cv_groups: Any, is_dealt: bool) -> Array | None:
     clusters = variables[0]
     for other in variables[1:]:
         clusters = crossed(clusters, other)
-    if not are_crossed:
-        require_whole_units(data, clusters, "cv_groups")
+    if are_crossed:  # only the subjects can stay whole
+        data = replace(data, problem=replace(problem, grouped=()))
+    require_whole_units(data, clusters, "cv_groups")
     return clusters
 
 
@@ -143,21 +151,19 @@ def _deal_clusters(sizes: Array, count: int, generator: np.random.Generator) -> 
     return folds
 
 
-def _deal_rows(
+def _deal_subjects(
     frequency: Array, strata: Array, count: int, generator: np.random.Generator
-) -> tuple[Array, Array, Array]:
-    """Give the row, the fold and the frequency of each entry.
+) -> sparse.csr_matrix:
+    """Give the frequency of each subject, which as a rule is one row, in each fold.
 
     Each stratum, which is a level of an absorbed factor, is spread evenly so that every fit has it.
-    The further copies for which a row stands go to folds at random.
+    The further copies for which a subject stands go to folds at random.
     """
     size = len(frequency)
-    fold = np.empty(size, dtype=int)
-    fold[np.lexsort((generator.permutation(size), strata))] = np.arange(size) % count
+    order = np.lexsort((generator.permutation(size), strata))
     copies = np.ceil(frequency).astype(np.int64) - 1
-    if not copies.any():
-        return np.arange(size), fold, frequency
-    held = generator.multinomial(copies, np.full(count, 1 / count)).astype(float)
-    held[np.arange(size), fold] += frequency - copies
-    rows, fold = np.nonzero(held)
-    return rows, fold, held[rows, fold]
+    places = order, np.arange(size) % count
+    held = sparse.csr_matrix(((frequency - copies)[order], places), shape=(size, count))
+    if copies.any():
+        held += sparse.csr_matrix(generator.multinomial(copies, np.full(count, 1 / count)))
+    return held

@@ -12,6 +12,7 @@ import pandas as pd
 from dlreg._design import Rows
 from dlreg._design.columns import read_column, read_numbers
 from dlreg._design.design import FormulaDesign
+from dlreg._design.episodes import check_episodes
 from dlreg._design.messages import name_rows
 from dlreg._design.options import (
     OUTCOME_OPTIONS,
@@ -40,7 +41,7 @@ def evaluate(fit: Fit, data: Any, response: str, options: Mapping[str, Any]) -> 
 def log_score(fit: Fit, data: Any, response: str, options: Mapping[str, Any]) -> float:
     """Give the first of those scores, which costs far less than the others."""
     _, seen, log_probs = _scored(fit, data, response, options)
-    return float(seen.mean(log_probs))
+    return float(seen.mean(log_probs) / seen.mean(seen.is_first))
 
 
 def _scored(
@@ -98,14 +99,17 @@ def _observed(
             options[name] = values
     what = f"The response {response!r}"
     upper = checked_upper_ends(y, what, options, given, rows.index[valid]) + 1
+    subjects = None
+    if "subject" in options:
+        check_episodes(y, upper - 1, options, given, table.keep(np.flatnonzero(valid)))
+        subjects = np.unique(options["subject"], return_inverse=True)[1]
     weights = np.prod([np.ones(len(y)), *(options[n] for n in _WEIGHTS if n in options)], axis=0)
     if not weights.any():
         raise ValueError("Every row has a weight of zero, so there is nothing to score.")
     first, end = seen_range(rows)
     lower = y if first is None else np.maximum(y, first)
-    return rows, Observations(
-        lower, upper if end is None else np.minimum(upper, end), first, end, weights
-    )
+    upper = upper if end is None else np.minimum(upper, end)
+    return rows, Observations(lower, upper, first, end, weights, subjects=subjects)
 
 
 def _counts(fit: Fit, table: Table, response: str, endog: Any) -> Array:
@@ -137,10 +141,11 @@ def _with_fitted_sources(fit: Fit, table: Table, given: Mapping[str, Any]) -> di
             continue
         if source is None or (isinstance(source, str) and not table.has(source)):
             column = "" if source is None else f", or add the column {source!r}"
-            neutral = "status=1 for no censoring" if name in _CENSORING else "1 for equal weights"
+            hint = " Use status=1 for no censoring." * (name in _CENSORING)
+            hint += " Use 1 for equal weights." * (name in _WEIGHTS)
             raise ValueError(
                 f"A score needs the rows' {name}, as the fit may have had it. "
-                f"Pass {name}={column}. Use {neutral}."
+                f"Pass {name}={column}.{hint}"
             )
         options[name] = source
     return options

@@ -19,7 +19,10 @@ from dlreg.families._law import Cells, Law
 
 
 class Totals(NamedTuple):
-    """Weighted sums over some rows, which add up over folds. What is not defined is NaN."""
+    """Weighted sums over some rows, which add up over folds. What is not defined is NaN.
+
+    `weight` is that of the subjects, so that splitting one into episodes changes no score.
+    """
 
     weight: float
     log_score: float
@@ -55,7 +58,7 @@ def totals(fit: Fit, rows: Rows, seen: Observations, log_probs: Array) -> Totals
     if seen.end is None or (seen.end == seen.end[0]).all():
         lives = _predicted_lives(fit, rows, seen)
         pairs = pairs if np.isnan(lives).any() else ordered_pairs(lives, seen)
-    return Totals(float(weights.sum()), float(weights @ log_probs), rps, *pairs)
+    return Totals(float(weights @ seen.is_first), float(weights @ log_probs), rps, *pairs)
 
 
 def ranked_probability_scores(law: Law, y: Array) -> Array:

@@ -36,7 +36,8 @@ class ProximalNewton:
     `value` and `gradient` are those of -llf / n. `steps` counts the steps of the last run.
     """
 
-    def __init__(self, objective: Objective, point: Array) -> None:
+    def __init__(self, objective: Objective, point: Array, nobs: float) -> None:
+        self._nobs = nobs
         self.objective, self.point, self.steps = objective, point, 0
         self.value, self.gradient, self._hessian = self._derivatives(point, 2)
         self._is_exact, self._damping = True, 0.0
@@ -44,7 +45,7 @@ class ProximalNewton:
         self._is_cheap = size <= _FEW_COORDINATES or len(objective.rows) * size**2 < _CHEAP_WORK
 
     def _derivatives(self, point: Array, order: int) -> tuple[float, Array, Array]:
-        factor = -1 / self.objective.rows.nobs
+        factor = -1 / self._nobs
         value, gradient, hessian = self.objective.derivatives(point, order=order)
         if not np.isfinite(value + gradient.sum() + hessian.sum()):
             return np.inf, np.zeros_like(gradient), np.zeros_like(hessian)

@@ -65,16 +65,16 @@ class PathSolver:
         is_intercept = intercepts(problem, penalty.weights)
         self._is_penalised = (penalty.weights > 0) & ~is_intercept
         free = self._holding(np.zeros(len(is_intercept)))
-        if free.parameter_count > problem.observations.nobs * (1 + 1e-12):
+        if free.parameter_count > problem.observations.subject_count * (1 + 1e-12):
             raise ValueError(
                 f"{free.parameter_count} parameters are free of the penalty, but there are only "
-                f"{problem.observations.nobs:g} rows. Give more of them a positive alpha."
+                f"{problem.observations.subject_count:g} rows. Give more of them a positive alpha."
             )
         self._null = search(free)
         if self._null.effects is not None and self._null.effects.n_quad:
             problem = problem.estimating(self._null.effects.n_quad, is_adjusted=False)
         self._scaled = scaled = Standardised(problem, is_intercept)
-        self._nobs = problem.observations.nobs
+        self._nobs = problem.observations.subject_count
         weights = penalty.weights[scaled.positions]
         factors = (scaled.sds if penalty.standardize else 1.0) / scaled.scales
         self._is_excluded = np.zeros(scaled.size, dtype=bool)
@@ -164,7 +164,7 @@ class PathSolver:
             for barrier in BARRIERS if has_joint_range else [0.0]:
                 if barrier or self._newton is None:
                     guarded = objective.with_barrier(barrier) if barrier else objective
-                    self._newton = ProximalNewton(guarded, own)
+                    self._newton = ProximalNewton(guarded, own, self._nobs)
                 converged = self._newton.minimize(l1[self._used], l2[self._used])
                 own, smooth = self._newton.point, self._newton.value
                 steps += self._newton.steps

@@ -13,6 +13,7 @@ from dlreg._likelihood.coordinates import Coordinates, JetVariable
 from dlreg._likelihood.grouped import GroupedLikelihood
 from dlreg._likelihood.objective import Objective
 from dlreg._likelihood.objectives import objective_of
+from dlreg._likelihood.observations import Observations
 from dlreg._likelihood.problem import Problem
 from dlreg._likelihood.row_likelihood import RowLikelihood
 from dlreg._numerics.jets import Array, Number
@@ -77,7 +78,7 @@ class Standardised:
         self._others = np.setdiff1d(np.arange(len(is_intercept)), self.positions)
         self._null = objective_of(problem.holding(dict.fromkeys(self.positions.tolist(), 0.0)))
         self._levels = SlopeCoordinates(self._null.coordinates, self._null.bases)
-        shares = (np.ones(len(rows)) if rows.weights is None else rows.weights) / rows.nobs
+        shares = _shares(rows)
         self._arrays, moments, places, start = {}, [np.empty((3, 0))], [np.empty(0, dtype=int)], 0
         for name, where in problem.slices.items():
             first, is_slope = int(self._null.bases[name].has_constant), ~is_intercept[where]
@@ -132,6 +133,19 @@ class Standardised:
         point[self.slopes] = params[self.positions] * self.scales
         point[~self.is_slope] = self._levels.point(centred[self._others], integer)
         return point
+
+
+def _shares(rows: Observations) -> Array:
+    """Give each row's share in a column's moments.
+
+    Episodes share their subject's weight by their time at risk, which no further split changes.
+    """
+    shares = np.ones(len(rows)) if rows.weights is None else rows.weights
+    if rows.subjects is not None:
+        times = rows.lower + (rows.upper < np.inf) - (0.0 if rows.first is None else rows.first)
+        times = np.maximum(times, 1e-9)
+        shares = shares * times / np.bincount(rows.subjects, times)[rows.subjects]
+    return shares / shares.sum()
 
 
 def _standardise(columns: Array, shares: Array, centres: bool) -> Array:
