@@ -138,8 +138,8 @@ def _main_meaning(fit: Fit, link: Link) -> str | None:
 
 def _condition(fit: Fit) -> str:
     """Say that the main formula describes only the rows that the parts leave to the family."""
-    names = [part.name for part in fit.structure.parts]
-    words = ["if not cured"] * ("cure" in names) + ["in the count part"] * bool(fit.structure.zero)
+    zero, cure = bool(fit.structure.zero), fit.structure.cure
+    words = ["if not cured"] * cure + ["in the count part"] * zero
     return "".join(f", {word}" for word in words)
 
 
@@ -170,15 +170,11 @@ def _coefficients(fit: Fit, parameter: str) -> dict[int, bool]:
     return found
 
 
-def _shapes(structure: Structure) -> list[str]:
-    return [n for n in structure.links if n != structure.main and not structure.is_part(n)]
-
-
 def _shared_with_shapes(fit: Fit) -> dict[int, str]:
     """Find the main coefficients whose variables also drive a shape, and name that shape."""
     design, main = fit.design, fit.structure.main
     found: dict[int, str] = {}
-    for shape in _shapes(fit.structure):
+    for shape in fit.structure.shapes:
         theirs = set().union(*design.term_variables(shape).values())
         for term, names in design.term_variables(main).items():
             span = design.terms(main)[term]
@@ -210,7 +206,7 @@ def _multiple(fit: Fit, kind: str) -> tuple[float, Array]:
         return constant, gradient
     # As in DW, where the log hazard ratio is -alpha times the log time ratio.
     values = _arbitrary_shapes(structure)
-    needed = [name for name in _shapes(structure) if _reads(structure, kind, name)]
+    needed = [name for name in structure.shapes if _reads(structure, kind, name)]
     for index, name in enumerate(needed):
         is_grouped = any(term.parameter == name for term in fit.design.grouped_terms)
         if is_grouped or list(fit.design.term_factors(name).values()) != [frozenset()]:
@@ -270,6 +266,6 @@ def _reads(structure: Structure, kind: str, shape: str) -> bool:
 def _constant_slope(structure: Structure, kind: str) -> float | None:
     """Give `_slope`, if it is the same for all values of the free shapes."""
     slope = _slope(structure, kind, _arbitrary_shapes(structure))
-    if np.isnan(slope) or any(_reads(structure, kind, name) for name in _shapes(structure)):
+    if np.isnan(slope) or any(_reads(structure, kind, name) for name in structure.shapes):
         return None
     return float(round(slope)) if abs(slope - round(slope)) < _TOLERANCE else slope

@@ -1,7 +1,8 @@
 """Which tools of inference hold for which fits, and why not.
 
 A tool calls `check` before it starts. A new kind of fit adds a feature, and a rule for each tool
-that it changes. tests/inference/test_validity.py crosses every feature with every tool.
+that it changes. tests/inference/test_validity.py crosses every feature with every tool,
+and ``python -m tests.inference.validity_page`` rewrites the manual's table from these rules.
 """
 
 from __future__ import annotations
@@ -23,6 +24,7 @@ TOOLS = {
     "cross-validation": "Cross-validation",
     # The results' own aic, bic and llr_pvalue, which know nothing of a sampling design.
     "criteria": "An information criterion",
+    "robust criteria": "A criterion from the scores, such as TIC,",
     "lr": "The chi-square law of a likelihood ratio",
     "ranking": "A comparison of likelihoods",
     "lr test": "A likelihood-ratio test",
@@ -129,6 +131,7 @@ class Rule(NamedTuple):
 
 
 REFUSES, WARNS = True, False
+_CRITERIA = ("criteria", "robust criteria")
 _LR_TESTS = ("lr test", "submodel tests")
 _BOOTSTRAPS = ("bootstrap", "cluster bootstrap", "parametric bootstrap", "bootstrap test")
 # These only describe the fitted law, however it was estimated. So does gof() without a bootstrap.
@@ -159,7 +162,7 @@ RULES = (
     ),
     Rule(
         "bias correction",
-        ("criteria", "lr", "ranking", *_LR_TESTS, "score test", "vuong", "profile", "moment test"),
+        (*_CRITERIA, "lr", "ranking", *_LR_TESTS, "score test", "vuong", "profile", "moment test"),
         REFUSES,
         "{tool} needs the maximum of the likelihood, which bias_correction=True moves the shapes "
         "away from. Use this fit's wald_test() and conf_int(), or fit without the correction.",
@@ -177,7 +180,7 @@ RULES = (
         (
             *("lr", "submodel tests", "score test", "vuong", "profile", *_BOOTSTRAPS),
             *("expected information", "outer product", "goodness", "moment test", "influence"),
-            *("simulation", "cross-validation"),
+            *("simulation", "cross-validation", "robust criteria"),
         ),
         REFUSES,
         "This is not available for competing risks. They have Wald tests and intervals, from the "
@@ -199,7 +202,7 @@ RULES = (
     ),
     Rule(
         "sampling weights",
-        ("criteria", "lr", "vuong", "profile"),
+        (*_CRITERIA, "lr", "vuong", "profile"),
         REFUSES,
         "{tool} is not valid under prob_weights, because the weighted sum is not the likelihood of "
         "the sample. Use what allows for the design: conf_int(), wald_test(), the Rao-Scott test "
@@ -272,7 +275,7 @@ RULES = (
     ),
     Rule(
         "crossed effects",
-        ("outer product", "sandwich", "bootstrap", "cluster bootstrap"),
+        ("outer product", "sandwich", "robust criteria", "bootstrap", "cluster bootstrap"),
         REFUSES,
         "{tool} needs independent groups of rows, and these crossed random effects tie all "
         "the rows together. Use the default covariance, or bootstrap(kind='parametric').",
@@ -308,6 +311,12 @@ RULES = (
         "cov_type='HC0', which allows any dependence within a subject, or 'cluster'.",
     ),
     Rule(
+        "episodes",
+        ("influence",),
+        WARNS,
+        "{tool} deletes one episode at a time. For a whole subject, sum its episodes' d_params.",
+    ),
+    Rule(
         "changing covariates",
         ("average",),
         WARNS,
@@ -340,10 +349,10 @@ RULES = (
     ),
     Rule(
         "smooths",
-        ("outer product", "moment test"),
+        ("outer product", "moment test", "robust criteria"),
         REFUSES,
         "{tool} knows nothing of the penalty of a smooth. For errors use the default covariance "
-        "or 'HC0', and to check the fit use gof().",
+        "or 'HC0', to check the fit gof(), and to compare fits AIC.",
     ),
     Rule(
         "robust, without a survey",
@@ -394,38 +403,6 @@ RULES = (
         "dependent, they are too small.",
     ),
 )
-
-
-class Clash(NamedTuple):
-    """Features that a model with some `feature` cannot have too, and why not."""
-
-    feature: str
-    others: tuple[str, ...]
-    text: str
-
-
-CLASHES = (
-    Clash(
-        "competing risks",
-        ("random effects", "absorbed effects"),
-        "Competing risks take no random or absorbed effects. Put the factor in the formula, or "
-        "allow for the groups with fit(cov_type='cluster').",
-    ),
-    Clash(
-        "competing risks",
-        ("smooths",),
-        "Competing risks take no penalised smooths. Use a spline of fixed size, such as "
-        "cr(x, df=4, constraints='center').",
-    ),
-)
-
-
-def require_combination(feature: str, subject: FittedData) -> None:
-    """Raise ValueError, with the reason, if a model cannot be given a feature."""
-    case = Case.of(subject)
-    for clash in CLASHES:
-        if clash.feature == feature and any(FEATURES[other](case) for other in clash.others):
-            raise ValueError(clash.text)
 
 
 def refusal(feature: str) -> str:

@@ -7,13 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from dlreg._design import ROW_OPTIONS, Dropped
+from dlreg._design import ROW_OPTIONS, Design, Dropped
 from dlreg._design.columns import level_key, level_name
 from dlreg._design.group_input import read_labels
 from dlreg._design.messages import listing, refuse_rows
 from dlreg._design.table import Table
 from dlreg._exceptions import UnknownKeywordError, unknown_name, warn
-from dlreg._inference import validity
 from dlreg._inference.competing.estimation import CENSORED
 from dlreg._models.base import DiscreteLifetimeModel
 from dlreg._models.catalogue import CATALOGUE
@@ -66,7 +65,7 @@ def build(
             model = classes[name].from_formula(formulas[name], data, rows, **keywords)
         except ValueError as error:
             raise ValueError(f"For the cause {name!r}: {error}") from None
-        validity.require_combination("competing risks", model._data)
+        _check_terms(model._design)
         return model
 
     def kept(model: DiscreteLifetimeModel) -> Array:
@@ -101,6 +100,19 @@ def _checked_options(options: Mapping[str, Any]) -> dict[str, Any]:
         if name not in (*valid, "absorb"):
             raise UnknownKeywordError(unknown_name("keyword", name, ["subset", "missing", *valid]))
     return given
+
+
+def _check_terms(design: Design) -> None:
+    if design.grouped_terms:
+        raise ValueError(
+            "Competing risks take no random or absorbed effects. Put the factor in the formula, or "
+            "allow for the groups with fit(cov_type='cluster')."
+        )
+    if design.smooths:
+        raise ValueError(
+            "Competing risks take no penalised smooths. Use a spline of fixed size, such as "
+            "cr(x, df=4, constraints='center')."
+        )
 
 
 def _read_causes(table: Table, cause: Any, censored: Any, missing: str) -> tuple[list[Any], Array]:

@@ -89,6 +89,10 @@ class CompetingRisksResults:
         law = stats.t(self._risks.df_inference) if self.use_t else stats.norm
         return pd.Series(2 * law.sf(self.tvalues.abs()), self._risks.labels)
 
+    def info_criteria(self, crit: str, dk_params: float = 0) -> float:
+        """Give ``"aic"``, ``"aicc"``, ``"bic"`` or ``"hqic"``, with `dk_params` more parameters."""
+        return criteria.info_criteria(self._risks, crit, self.df_modelwc, dk_params)
+
     def _criterion(self, name: str) -> float:
         deviance = -2 * self.llf if validity.allows("criteria", self._risks) else np.nan
         return criteria.by_count(name, deviance, self.df_modelwc, self.nobs)

@@ -8,6 +8,7 @@ import pytest
 
 import dlreg
 from dlreg._inference import validity
+from tests.inference import validity_page
 
 rng = np.random.default_rng(1)
 DATA = pd.DataFrame({"g": np.arange(192) // 8, "t": np.arange(192) % 8, "x": rng.normal(size=192)})
@@ -137,7 +138,7 @@ CALLS = {
     "drop1": (lambda n: fitted(n).drop1().pvalue, ["submodel tests"]),
     "submodels": (lambda n: fitted(n).test_submodels().pvalue, ["submodel tests"]),
     "score": (score_test, ["score test"]),
-    "tic": (lambda n: fitted(n).info_criteria("tic"), ["criteria", "sandwich"]),
+    "tic": (lambda n: fitted(n).info_criteria("tic"), ["robust criteria"]),
     "ratios": (lambda n: fitted(n).ratios().iloc[:, : 1 if n == "lasso" else 3], ["delta method"]),
     "influence": (lambda n: fitted(n).get_influence().cooks_distance, ["influence"]),
     "moment test": (
@@ -166,7 +167,7 @@ CALLS = {
     ),
 }
 # The calls that competing risks do not have.
-OF_ONE_FAMILY = ("fit_families", "evaluate", "cross_validate", "residuals", "covjhj", "tic")
+OF_ONE_FAMILY = ("fit_families", "evaluate", "cross_validate", "residuals", "covjhj")
 # What is NaN where the table refuses it.
 MEMBERS = {"aic": "criteria", "bic": "criteria", "llr_pvalue": "lr"}
 
@@ -214,3 +215,10 @@ def test_every_feature_and_tool_is_crossed():
     assert tools | {"correlation profile"} == set(validity.TOOLS)
     for rule in validity.RULES:
         assert rule.feature in validity.FEATURES and set(rule.tools) <= set(validity.TOOLS)
+
+
+def test_the_manual_has_the_table_of_the_code():
+    assert validity.FEATURES.keys() <= validity_page.FEATURE_NAMES.keys()
+    assert validity.TOOLS.keys() == validity_page.TOOL_NAMES.keys()
+    page = validity_page.PAGE.read_text(encoding="utf-8")
+    assert page == validity_page.with_table(page), "Run python -m tests.inference.validity_page"

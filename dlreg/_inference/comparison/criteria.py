@@ -30,11 +30,10 @@ def info_criteria(fit: Fit, crit: str, k: float, extra: float) -> Any:
     name = str(crit).lower()
     if name not in (*BY_COUNT, *_BY_SCORES):
         raise ValueError(unknown_name("criterion", crit, (*BY_COUNT, *_BY_SCORES)))
-    validity.require("criteria", fit)
+    validity.require("criteria" if name in BY_COUNT else "robust criteria", fit)
     deviance = -2 * fit.estimate.llf
     if name in BY_COUNT:
         return by_count(name, deviance, k + extra, fit.nobs)
-    validity.require("sandwich", fit)
     # The variance of the score over the information. What has no score is charged as in AIC.
     ratio = fit.covariance.meat if fit.covariance.is_robust else None
     ratio = sandwich.unit_meat(fit) if ratio is None else ratio

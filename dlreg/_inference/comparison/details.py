@@ -18,7 +18,9 @@ def with_details(table: pd.DataFrame) -> pd.DataFrame:
     """Add the details to a table of families, whose column ``result`` has their fits."""
     lines = [_line(result) for result in table["result"]]
     details = pd.DataFrame(lines, table.index, ["estimates", *_STATISTICS, "note"])
-    details = details.astype(dict.fromkeys(_STATISTICS, float)).astype({"chi2_df": "Int64"})
+    details = details.astype(dict.fromkeys(_STATISTICS, float))
+    # Smooths make the degrees of freedom fractional.
+    details["chi2_df"] = details["chi2_df"].convert_dtypes()
     details["note"] = (table["note"] + " " + details["note"]).str.strip()
     return pd.concat([table.drop(columns=["note", "result"]), details, table["result"]], axis=1)
 
