@@ -137,6 +137,21 @@ def test_predictions_and_their_errors(last):
         assert_allclose(mean.cov(), shares @ found.cov().to_numpy() @ shares.T, atol=1e-15)
 
 
+@pytest.mark.parametrize("exog", [None, DATA[:50].drop(columns="x")])
+def test_a_contrast_is_one_of_averages(exog):
+    result = model({"a": "y ~ x", "b": "y ~ hours", "c": "y ~ 1"}, freq_weights="w").fit()
+    rows, options = DATA if exog is None else exog, {"cause": "b", "y_values": 3}
+    shares = np.ones(len(rows)) if exog is not None else rows.w.to_numpy()
+    shares = np.kron(np.eye(2), shares / shares.sum())
+    lines = result.get_prediction(pd.concat([rows.assign(x=1), rows.assign(x=0)]), **options)
+    (a, b), cov = shares @ lines.predicted, shares @ lines.cov().to_numpy() @ shares.T
+    for kind, value, slopes in [("difference", a - b, [1, -1]), ("ratio", a / b, [1 / a, -1 / b])]:
+        found = result.contrast({"x": 1}, {"x": 0}, kind=kind, exog=exog, **options)
+        half = 1.959964 * np.sqrt(slopes @ cov @ slopes) * np.array([0, -1, 1])
+        expected = value + half if kind == "difference" else value * np.exp(half)
+        assert_allclose(np.r_[found.predicted, found.conf_int()[0]], expected, rtol=1e-6)
+
+
 def test_incidences_and_survival_sum_to_one_with_any_families():
     mixed = model(
         {"a": "y ~ x", "b": "y ~ x", "c": "y ~ 1"},
@@ -267,6 +282,7 @@ def test_a_bad_model_is_refused(options, message):
         (lambda r: r.predict(which="mean"), "get_distribution"),
         (lambda r: r.predict(cause="none"), "Unknown cause"),
         (lambda r: r.model.fit(cov_type="expected"), "not available for competing risks"),
+        (lambda r: r.contrast({"z": 1}, {}), "Unknown variable in a 'z'"),
         (lambda r: r.bootstrap(), "not available for competing risks"),
         (lambda r: dlreg.plots.incidence(r, by="x"), "pd.qcut"),
     ],

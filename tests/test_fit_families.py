@@ -126,6 +126,12 @@ def test_details_are_those_of_each_fit():
     assert not set("".join(table["estimates"])) & set("_%&#$^{}\\")
 
 
+def test_details_take_smooths_and_held_out_scores():
+    data, options = DATA.assign(x=np.sqrt(DATA.y + 1) + DATA.z), {"cv": 2, "rng": 0}
+    table = dlreg.fit_families("y ~ s(x, k=4)", data, ["NB"], details=True, **options)
+    assert table[["chi2_df", "ks", "cv_log_score"]].notna().all(axis=None)
+
+
 def test_details_keep_the_digits_of_a_long_life_and_say_what_they_lack():
     data = DATA.assign(y=1000 * DATA.y + 3000, w=1.0 + DATA.firm)
     options = {"fixed": {"alpha": 2}, "prob_weights": "w", "details": True}

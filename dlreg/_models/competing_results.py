@@ -13,9 +13,9 @@ from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 from dlreg._distribution.frozen import Distribution
 from dlreg._inference import ratios, validity, wald
 from dlreg._inference.comparison import criteria
-from dlreg._inference.competing import incidence, prediction
+from dlreg._inference.competing import contrasts, incidence, prediction
 from dlreg._inference.competing.fit import RisksFit
-from dlreg._inference.prediction import natural, points
+from dlreg._inference.prediction import natural
 from dlreg._models import competing_summary
 from dlreg._models.storage import states
 from dlreg._models.summary_formats import Summary
@@ -28,7 +28,7 @@ class UnavailableError(AttributeError, ValueError):
 _UNAVAILABLE = (
     *("bootstrap", "conf_int_bootstrap", "conf_int_profile", "drop1", "test_submodels"),
     *("score_test", "llr_pvalue", "covjac", "gof", "get_diagnostic", "get_influence"),
-    *("evaluate", "simulate", "contrast", "get_margeff", "forecast", "resid_quantile"),
+    *("evaluate", "simulate", "get_margeff", "forecast", "resid_quantile"),
 )
 
 
@@ -254,15 +254,43 @@ class CompetingRisksResults:
         if agg_weights is not None and not average:
             raise ValueError("agg_weights are the weights of an average, so pass average=True.")
         coded, table, request = self._request(exog, which, cause, y_values, options)
-        shares, fits = None, self._risks.causes.values()
+        shares = None
         if average:
-            # Any cause's covariates may be those that change, which earns a warning.
-            fit = max(fits, key=lambda x: x.data is not None and x.problem.changes_within_subjects)
-            is_fitted = points.means_fitted_rows(exog, options)
-            shares = points.row_shares(
-                fit, coded[0], fit.sample.table if is_fitted else table, agg_weights
-            )
+            shares = prediction.average_shares(self._risks, coded[0], table, agg_weights)
         return prediction.RisksPrediction(self._risks, coded, request, shares)
+
+    def contrast(
+        self,
+        a: Any,
+        b: Any,
+        which: str = "incidence",
+        *,
+        kind: str = "difference",
+        exog: Any = None,
+        cause: Any = None,
+        y_values: Any = None,
+        agg_weights: Any = None,
+        **options: Any,
+    ) -> prediction.RisksPrediction:
+        """Compare the average of a quantity under two settings of the variables.
+
+        Parameters
+        ----------
+        a, b : dict
+            Values by variable, such as ``{"treated": 1}`` and ``{"treated": 0}``. Every row is
+            predicted with each, and keeps its other variables.
+        kind : {"difference", "ratio"}
+            The average under `a` less that under `b`, or over it.
+        which, exog, cause, y_values, agg_weights, **options
+            As in `get_prediction`.
+
+        Returns
+        -------
+        RisksPrediction
+            Its errors take the rows as fixed. A ratio's interval is symmetric on the log scale.
+        """
+        settings, request = {"a": a, "b": b}, (which, cause, y_values)
+        return contrasts.contrast(self._risks, settings, kind, exog, request, agg_weights, options)
 
     @np.errstate(all="ignore")
     def _request(self, exog: Any, which: Any, cause: Any, y_values: Any, options: Any) -> tuple:

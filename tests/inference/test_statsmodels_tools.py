@@ -216,3 +216,17 @@ def test_a_distribution_takes_scipys_name_for_the_count():
         assert method(x=3) == method(k=3) == method(3)
         with pytest.raises(TypeError, match="once"):
             method(3, x=3)
+
+
+def test_episodes_with_weights_give_the_tests_of_whole_spells():
+    split = dlreg.split_episodes(DATA, "t", [2], status="seen")
+    options = {"status": "seen", "freq_weights": "w"}
+    whole = dlreg.DW.from_formula("t ~ x", DATA, **options).fit()
+    options |= {"truncation": "truncation", "subject": "subject"}
+    parts = dlreg.DW.from_formula("t ~ x", split, **options).fit()
+
+    def figures(result):
+        criteria = [result.info_criteria(name) for name in ("hqic", "tic")]
+        return [result.score_test("z", cov_type="HC0").statistic, *criteria]
+
+    assert_allclose(figures(parts), figures(whole), rtol=1e-6)

@@ -125,8 +125,7 @@ def _request(fit: Fit, cov_type: str | None, cov_kwds: Any) -> kinds.Request:
 
 def _robust_variance(fit: Fit, request: kinds.Request, scores: Array, total: Array) -> Array:
     assert request.recipe.squares is not None
-    parts = request.recipe.squares(fit)
-    variance = meat_of(parts, scores)
+    variance = meat_of(request.recipe.squares(fit), scores)
     if request.covariance.kind != "HC0":
         return variance
     # As in statsmodels, it is n times the sample covariance of the n independent scores.

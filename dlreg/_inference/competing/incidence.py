@@ -67,6 +67,12 @@ class Request(NamedTuple):
         return cls(which, target.points, range(len(risks.causes)), columns)
 
 
+def refuse_upper_truncation(options: Mapping[str, Any]) -> None:
+    """Raise ValueError for it. Unlike late entry, it does not act on each cause apart."""
+    if options.get("truncation_upper") is not None:
+        raise ValueError("Competing risks take no truncation_upper. Leave it out.")
+
+
 def rows_by_cause(
     risks: RisksFit, exog: Any, options: Mapping[str, Any], own: tuple[str, ...] = ()
 ) -> tuple[list[Rows], Table]:
@@ -74,8 +80,7 @@ def rows_by_cause(
 
     `own` lists the caller's other keywords. Arrays for these rows refer to the table.
     """
-    if options.get("truncation_upper") is not None:
-        raise ValueError("Competing risks take no truncation_upper. Leave it out.")
+    refuse_upper_truncation(options)
     found = [rows_or_paths(fit, exog, options, own) for fit in risks.causes.values()]
     valid = np.logical_and.reduce([x.rows.valid for x in found])
     return [points.only_rows(x.rows, valid) for x in found], found[0].table

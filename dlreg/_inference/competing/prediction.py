@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from dlreg._design import Rows
+from dlreg._design.table import Table
 from dlreg._inference.competing.fit import RisksFit
 from dlreg._inference.competing.incidence import Request, blocks
 from dlreg._inference.fit import Fit
 from dlreg._inference.prediction import delta
 from dlreg._inference.prediction.intervals import opened, tail_share
-from dlreg._inference.prediction.points import placed
+from dlreg._inference.prediction.points import placed, row_shares
 from dlreg._numerics.jets import Array
 
 # Gradients are kept, for the joint covariance, of up to this many lines.
@@ -32,6 +35,16 @@ def predict(risks: RisksFit, coded: Sequence[Rows], request: Request) -> pd.Data
     return pd.DataFrame(placed(values, coded[0]).T, coded[0].index, request.columns)
 
 
+def average_shares(risks: RisksFit, rows: Rows, table: Table, weights: Any) -> Array:
+    """Give each valid row's share of an average. `table` is that of the first cause."""
+    fit = next(iter(risks.causes.values()))
+    if fit.data is not None and table is fit.sample.table:
+        # Any cause's covariates may be those that change, which earns a warning.
+        fit = max(risks.causes.values(), key=lambda own: own.problem.changes_within_subjects)
+        table = fit.sample.table
+    return row_shares(fit, rows, table, weights)
+
+
 class RisksPrediction:
     """Predicted probabilities with their standard errors and confidence intervals.
 
@@ -44,6 +57,9 @@ class RisksPrediction:
     row_labels : Index
         The label of each line.
     """
+
+    # For a contrast, "difference" or "ratio".
+    _kind: str | None = None
 
     @np.errstate(all="ignore")
     def __init__(
@@ -81,6 +97,19 @@ class RisksPrediction:
         self.predicted, self.se = table.reshape(2, -1)
         self._gradient = gradients.reshape(len(self.se), size * is_joint)
 
+    @np.errstate(all="ignore")
+    def _against(self, other: RisksPrediction, kind: str) -> RisksPrediction:
+        """Give this less the other, or over it."""
+        found, a, b = copy(self), self.predicted, other.predicted
+        found._kind, found.predicted = kind, a - b if kind == "difference" else a / b
+        if kind == "difference":
+            found._gradient = self._gradient - other._gradient
+        else:
+            found._gradient = (self._gradient - (a / b)[:, None] * other._gradient) / b[:, None]
+        unknown = np.isnan(self.se + other.se) | ~np.isfinite(found.predicted)
+        found.se = self._errors(found._gradient, unknown)
+        return found
+
     def _errors(self, gradient: Array, unknown: Array) -> Array:
         return np.where(unknown, np.nan, delta.standard_errors(self._fit, gradient))
 
@@ -89,7 +118,7 @@ class RisksPrediction:
 
     @np.errstate(all="ignore")
     def conf_int(self, alpha: float = 0.05, *, side: str = "both") -> Array:
-        """Give intervals by the delta method on the log(-log) scale, which stay in [0, 1].
+        """Give intervals by the delta method: for a probability on the log(-log) scale.
 
         Parameters
         ----------
@@ -104,8 +133,12 @@ class RisksPrediction:
             The lower ends in column 0, and the upper in column 1.
         """
         z, value = self._fit.critical_value(2 * tail_share(alpha, side)), self.predicted
-        se = np.where((value == 0) | (value == 1), 0.0, self.se)
-        ends = delta.probability_ends(value, se, 1 - value, self._is_tail, z)
+        if self._kind is None:
+            se = np.where((value == 0) | (value == 1), 0.0, self.se)
+            ends = delta.probability_ends(value, se, 1 - value, self._is_tail, z)
+        else:
+            low = 0.0 if self._kind == "ratio" else -np.inf
+            ends = delta.ends_in_range(value, self.se, low, np.inf, np.inf, z)
         return opened(np.where(np.isnan(self.se), np.nan, ends), side).T
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:

@@ -46,7 +46,7 @@ def contrast(
     if is_fitted:
         sides = [points.rows_for(fit, None, options)]
     else:
-        sides = [_new_rows(fit, exog, options, values, name) for name, values in settings.items()]
+        sides = [new_rows(fit, exog, options, values, name) for name, values in settings.items()]
     table = points.table_of(fit, exog, options, sides[0])
     # Both sides are averaged over the rows that are complete in both.
     rows = points.only_rows(sides[0], sides[0].valid & sides[-1].valid)
@@ -75,7 +75,7 @@ def contrast(
     return found
 
 
-def _new_rows(
+def new_rows(
     fit: Fit, exog: Any, options: Mapping[str, Any], values: Mapping[Any, Any], what: str
 ) -> Rows:
     """Code new rows with some variables or options set. They need no column for those."""
