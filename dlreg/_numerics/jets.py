@@ -300,6 +300,15 @@ def gathered(x: Number, mask: Array) -> Result:
     return linear(lambda part: part[mask], x, mask.shape) if np.ndim(value_of(x)) else x
 
 
+def along_last_axis(index: Array, x: Number) -> Result:
+    """Index the last axis. A part that only broadcasts along it stays as small as it is."""
+
+    def taken(part: Any) -> Any:
+        return part[..., index] if np.shape(part)[-1:] > (1,) else part
+
+    return x._map(taken) if type(x) is Jet else taken(x)
+
+
 def replaced(x: Number, mask: Array, new: Number) -> Result:
     """Give `x` with the flat `new` in the places that `mask` marks."""
 

@@ -18,7 +18,7 @@ from dlreg.families._pieces import Baseline, SimplerBaseline
 from dlreg.families._weibulls import Weibull
 
 # Rows that share a shape are interpolated, with an error near the rounding of a direct evaluation.
-TOLERANCE, LEAST_ROWS = 4e-15, 1500
+TOLERANCE, _LEAST_ROWS = 4e-15, 1500
 
 
 class Gamma(Baseline):
@@ -45,7 +45,7 @@ class Gamma(Baseline):
         # Without derivatives each element must round alike in any company, for exact quantiles.
         if not order_of(offset, log_alpha):
             return gamma_log_odds(offset, log_alpha)
-        return interpolate(gamma_log_odds, (offset, log_alpha), TOLERANCE, least_rows=LEAST_ROWS)
+        return interpolate(gamma_log_odds, (offset, log_alpha), TOLERANCE, least_rows=_LEAST_ROWS)
 
     def _log_time(self, z: Number, *working: Number) -> Number:
         log_beta, log_alpha = working

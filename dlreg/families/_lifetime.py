@@ -3,12 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from dlreg._numerics import scales
-from dlreg._numerics.jets import Number, unstack, value_of, variable, where
+from dlreg._numerics.jets import (
+    Number,
+    along_last_axis,
+    linear,
+    replaced,
+    unstack,
+    value_of,
+    variable,
+    where,
+)
 from dlreg._numerics.scales import Scale
 from dlreg.families._family import FamilyLaw
 from dlreg.families._law import Cells, Times
@@ -82,9 +92,19 @@ class FlooredLifetime(FamilyLaw):
         if scale is Scale.LOGLOG:
             low, high, no_low, no_high = high, low, no_high, no_low
         result = scales.log_between(low, high, scale, no_low, no_high)
-        if cells.largest * _WIDEST_WINDOW >= 3:
+        if cells.largest * _WIDEST_WINDOW < 3:
+            return result
+        # Where most rows are censored, as episodes are, only the few others can be narrow.
+        rows = np.flatnonzero(cells.upper < np.inf) if cells.ends.ndim == 2 else None
+        count = cells.ends.shape[-1]
+        if rows is None or np.size(cells.upper) != count or not 0 < 2 * len(rows) < count:
             return self._with_narrow_cells(result, cells, low, value_of(high), scale)
-        return result
+        take = partial(along_last_axis, rows)
+        few, law = Cells(take(cells.lower), take(cells.upper)), self.map(take)
+        assert isinstance(law, FlooredLifetime)
+        redone = law._with_narrow_cells(take(result), few, take(low), take(value_of(high)), scale)
+        is_redone = np.broadcast_to(cells.upper < np.inf, np.shape(value_of(result)))
+        return replaced(result, is_redone, linear(np.ravel, redone))
 
     def _with_narrow_cells(
         self, result: Number, cells: Cells, low: Number, high: Any, scale: Scale

@@ -18,7 +18,7 @@ from dlreg._numerics.log_gamma import (
 )
 from dlreg._numerics.scales import Scale, convert
 from dlreg.families._baselines import HalfNormal
-from dlreg.families._gamma import LEAST_ROWS, TOLERANCE, Gamma
+from dlreg.families._gamma import TOLERANCE, Gamma
 from dlreg.families._law import Times
 from dlreg.families._parameters import POWER, SPREAD, NonNegative, Positive, Real, SearchBounds
 from dlreg.families._pieces import Baseline, SimplerBaseline
@@ -26,6 +26,8 @@ from dlreg.families._weibulls import InverseWeibull, Weibull, rate_of
 
 # Both limits are approached as 1 / Q^2, which is as small here as the least shape of a gamma.
 _SKEWNESS = SearchBounds(-(2.0**17), 2.0**17, stretch_low=True, stretch_high=True)
+# A large Q needs so many pieces that interpolation pays only from this many rows on.
+_LEAST_ROWS = 6000
 
 
 class _LogLocation(Baseline):
@@ -168,7 +170,7 @@ class GeneralizedGamma(_LogLocation):
         # Without derivatives each element must round alike in any company, for exact quantiles.
         if not order_of(w, q):
             return log_gamma_log_odds(w, q)
-        return interpolate(log_gamma_log_odds, (w, q), TOLERANCE, least_rows=LEAST_ROWS)
+        return interpolate(log_gamma_log_odds, (w, q), TOLERANCE, least_rows=_LEAST_ROWS)
 
     def _log_time(self, z: Number, *working: Number) -> Number:
         return working[0] + np.exp(working[1]) * log_gamma_quantile(z, working[2])

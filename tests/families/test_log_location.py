@@ -95,6 +95,13 @@ def test_the_burr_keeps_its_digits_down_to_the_weibull(theta):
     assert_allclose(dlreg.DBurr12.dist(**values).logpmf(counts), expected, rtol=1e-11)
 
 
+def test_a_few_failures_among_censored_rows_keep_their_digits():
+    y, status = 1e11 * np.arange(1.0, 8.0), np.arange(7) % 4 == 1
+    found = dlreg.DLogLogistic(y, status=status).loglikeobs([np.log(3e11), np.log(2)])
+    law = stats.fisk(2, scale=3e11)
+    assert_allclose(found, np.where(status, law.logpdf(y + 0.5), law.logsf(y)), rtol=1e-11)
+
+
 def test_moments_are_those_of_the_lifetime_or_infinite():
     # At so large a scale, E Y is E T - 1/2.
     scale, sigma = 1e9, np.array([0.3, 2.0, 6.0])
