@@ -281,8 +281,14 @@ def both_ways(options, covariance):
     [
         ({"formulas": {"alpha": "~ x"}}, {}),
         ({"freq_weights": "w"}, {"cov_type": "HC0"}),
-        ({"prob_weights": "w"}, {}),
-        ({}, {"cov_type": "cluster", "cov_kwds": {"groups": "g", "use_correction": False}}),
+        ({"prob_weights": "w"}, {"cov_type": "survey", "use_t": False}),
+        (
+            {},
+            {
+                "cov_type": "cluster",
+                "cov_kwds": {"groups": np.arange(192) % 35, "use_correction": False},
+            },
+        ),
     ],
     ids=["plain", "HC0", "survey", "clusters"],
 )
@@ -300,6 +306,17 @@ def test_absorbed_effects_predict_as_dummies_do(options, covariance):
         lambda r: r.natural_params(data[:1]),
     ):
         assert_allclose(*map(table, pair), rtol=2e-4, atol=1e-9)
+
+
+def test_an_effect_inside_a_cluster_keeps_its_error():
+    # Each row comes with e = -1 and e = 1, so the slope is zero and a level's mean is its rows'.
+    data = pd.concat([panel(level=2.5).assign(e=e) for e in (-1, 1)], ignore_index=True)
+    model = dlreg.Poisson.from_formula("count ~ e", data, absorb="g")
+    with pytest.warns(UserWarning, match="errors of e are zero"):
+        found = model.fit(cov_type="cluster", cov_kwds={"groups": data.g // 2})
+    levels = data.groupby("g")["count"]
+    variance = np.maximum(levels.var(ddof=0), levels.mean()) / levels.size()
+    assert_allclose(found.get_prediction({"g": range(24), "e": 0}).se, np.sqrt(variance), rtol=1e-6)
 
 
 def test_absorbed_levels_that_no_rows_connect_are_refused():

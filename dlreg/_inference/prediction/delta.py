@@ -31,7 +31,7 @@ class Gradient(NamedTuple):
 
     def times(self, factors: Any) -> Gradient:
         """Multiply each line by its factor."""
-        factors = np.broadcast_to(np.ravel(factors), len(self.coefficients))
+        factors = np.broadcast_to(np.ravel(factors).astype(float), len(self.coefficients))
         effects = None if self.effects is None else sparse.diags(factors) @ self.effects
         return Gradient(self.coefficients * factors[:, None], effects)
 
