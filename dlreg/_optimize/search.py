@@ -120,8 +120,7 @@ def _global_estimate(state: SearchState, origin: Array) -> Estimate:
     maximizer = state.maximizer
     for strategy in STRATEGIES if may_be_multimodal(state.problem) else BASIC_STRATEGIES:
         state.optima.extend(strategy(state))
-    # A free optimum that only ties with the rising end of a profile was on its way there.
-    best = max(state.optima, key=lambda optimum: optimum.value + TOL.settled * bool(optimum.held))
+    best = _chosen(maximizer, state.optima)
     _require_possible(best)
     diagnosis = diagnose(maximizer, best, origin, state.profiles)
     for optimum in _preferred_if_tied(state, diagnosis):
@@ -133,6 +132,19 @@ def _global_estimate(state: SearchState, origin: Array) -> Estimate:
     modes = [x.value for x in state.optima if x is not best and (x.held or x.gain < TOL.mode_gain)]
     checks_limits = not _profiles_rule_out_limits(state, diagnosis)
     return estimate_from(state.problem, maximizer, diagnosis, modes, search, checks_limits)
+
+
+def _chosen(maximizer: Maximizer, optima: Sequence[Optimum]) -> Optimum:
+    """Pick the highest optimum, and settle ties so that rounding does not decide them."""
+    # A free optimum that only ties with the rising end of a profile was on its way there.
+    best = max(optima, key=lambda optimum: optimum.value + TOL.settled * bool(optimum.held))
+    ends = [x for x in optima if x.held and x.value > best.value - TOL.distinct_modes]
+    if not best.held or len(ends) < 2:
+        return best
+    # Two paths can lead to one law. Huge coefficients keep fewer of its digits.
+    sizes = [np.abs(maximizer.coordinates.coefficients(x.point)[0]).max(initial=0) for x in ends]
+    is_huge = sizes[ends.index(best)] > TOL.huge_coefficient
+    return ends[int(np.argmin(sizes))] if is_huge else best
 
 
 def _profiles_rule_out_limits(state: SearchState, diagnosis: Diagnosis) -> bool:

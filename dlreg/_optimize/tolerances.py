@@ -122,6 +122,8 @@ class Tolerances(NamedTuple):
     ramps_tried: int = 4
 
     # --- Diagnosis of limits ---
+    # A coefficient above this cancels against others at a loss of digits.
+    huge_coefficient: float = 1e5
     # A level with a larger standard error may be diverging, and a row that moved further is.
     vague: float = 4.0
     # Information below floor + share * (the largest eigenvalue, or nobs) may be flat.
