@@ -117,17 +117,17 @@ REFITS = {
 CALLS = {
     **REFITS,
     "wald": (lambda n: fitted(n).wald_test_terms().table.pvalue, ["wald"]),
-    "prediction": (lambda n: fitted(n).get_prediction(DATA[:2]).se, ["wald"]),
-    "evaluate": (lambda n: fitted(n).evaluate(DATA[::24]), []),
+    "prediction": (lambda n: fitted(n).get_prediction(data_of(n)[:2]).se, ["wald"]),
+    "evaluate": (lambda n: fitted(n).evaluate(data_of(n)[::24]).log_score, []),
     "cross_validate": (
-        lambda n: dlreg.cross_validate(fitted(n), DATA.w > 2.5).log_score,
+        lambda n: dlreg.cross_validate(fitted(n), data_of(n).w > 2.5).log_score,
         ["cross-validation"],
     ),
     "residuals": (lambda n: fitted(n).resid_quantile(0), []),
     "simulate": (lambda n: fitted(n).simulate(rng=0), ["simulation"]),
     "average": (
         lambda n: fitted(n).get_prediction(which="cdf", y_values=0, average=True).predicted,
-        ["average"],
+        ["wald", "average"],
     ),
     "covjac": (lambda n: fitted(n).covjac, ["outer product"]),
     "covjhj": (lambda n: fitted(n).covjhj, ["sandwich"]),
