@@ -74,7 +74,8 @@ class Palette(NamedTuple):
 
     def band_of(self, index: int) -> dict[str, Any]:
         """Style the band of one of several curves."""
-        return {"color": self.colour(index), "alpha": 0.18, "linewidth": 0}
+        opacity = 0.3 if self.background == "black" else 0.18
+        return {"color": self.colour(index), "alpha": opacity, "linewidth": 0}
 
     def marker(self, index: int) -> str:
         return _MARKERS[index % len(_MARKERS)]
@@ -161,7 +162,7 @@ def log_axis(ax: Axes, which: str) -> None:
     axis = getattr(ax, f"{which}axis")
     decades = np.ptp(np.log10(axis.get_view_interval()))
     if decades < 1:
-        axis.set_major_locator(pyplot().MaxNLocator(6, steps=[1, 2, 5, 10]))
+        axis.set_major_locator(pyplot().MaxNLocator(6 if which == "y" else 4, steps=[1, 2, 5, 10]))
     else:
         # Labels need more room side by side than above each other.
         room = decades / (1.4 if which == "y" else 1.0)

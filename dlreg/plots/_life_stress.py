@@ -145,7 +145,9 @@ def _draw_lives(
         (x, t, lower), which = np.unique(table[:, own], axis=1, return_inverse=True)
         counts = np.bincount(which.ravel(), None if frequencies is None else frequencies[own])
         style: dict[str, Any] = {"marker": marker, "markersize": 5 if len(x) < 300 else 2}
-        style |= {"linestyle": "", "fillstyle": "none" if marker == "^" else "full", "zorder": 3}
+        style |= {"linestyle": "", "fillstyle": "none" if marker == "^" else "full"}
+        # A cloud of points must not hide the lines.
+        style |= {"zorder": 3} if len(x) < 300 else {"zorder": 1, "alpha": 0.4}
         ax.plot(x, t, color=colour, label=name if has_keys else f"_{name}", **style)
         if not has_keys and name not in ax.get_legend_handles_labels()[1]:
             ax.plot([], [], color=canvas.palette(ax).data, label=name, **style)

@@ -20,6 +20,8 @@ from dlreg.plots._strata import Stratum, Styles, strata_of
 
 # Values that span more than this ratio get a logarithmic axis.
 _WIDE_RATIO = 40
+# More marks of censoring than this would hide the curve.
+_MOST_MARKS = 150
 
 
 def _lead_in(data: LifeTable) -> float:
@@ -109,7 +111,7 @@ def survival(
             ax.fill_between(y, band[0], band[1], step=step, **styles.band(stratum, alpha))
         censored = np.unique(data.exit[data.rows.is_open & data.rows.observations.is_last])
         if len(censored) and not data.is_turnbull:
-            censored = censored[canvas.thinned(len(censored))]
+            censored = censored[:: 1 + len(censored) // _MOST_MARKS]
             marks = styles.observed(stratum, "Censored")
             ax.plot(censored, data.survival(censored), "|", mew=0.6, **marks)
         grid = _grid(data, data.end)
@@ -261,8 +263,9 @@ def _hazard_edges(data: LifeTable, bins: int) -> Array:
         return edges
     edges = np.union1d(edges, failures.quantile(np.arange(1, bins) / bins) + 1)
     # A long stretch before the first failure would drag the first point away from its failures.
-    is_late = 2 * failures.values[0] > edges[0] + edges[1]
-    return np.union1d(edges, failures.values[0]) if is_late else edges
+    # That stretch ends one gap between failures early, so that the first bin is not too short.
+    start = failures.values[0] + 1 - np.diff(np.append(failures.values, data.end))[0]
+    return np.union1d(edges, start) if 2 * start > edges[0] + edges[1] else edges
 
 
 @np.errstate(all="ignore")

@@ -237,6 +237,6 @@ def _rule(ax: Axes, paper: _Paper, times: tuple[float, float], shares: Array) ->
         if low <= z <= high and all(abs(z - other) > (high - low) / 16 for other in ticks.values()):
             ticks[share] = z
     shown = sorted(ticks)
-    ax.set_yticks(shown, [f"{100 * share:.10f}".rstrip("0").rstrip(".") + "%" for share in shown])
+    ax.set_yticks(shown, [f"{100 * share:.6g}%" for share in shown])
     ax.grid(visible=True, which="both", color=canvas.palette(ax).faint, alpha=0.3, linewidth=0.5)
     ax.set_axisbelow(True)

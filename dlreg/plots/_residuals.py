@@ -248,7 +248,7 @@ def worm(
 def pit(
     result: Any,
     *,
-    bins: int = 10,
+    bins: int | None = None,
     alpha: float = 0.05,
     random: str = "predicted",
     ax: Axes | None = None,
@@ -265,8 +265,8 @@ def pit(
     ----------
     result : result
         A fit.
-    bins : int, default 10
-        The number of bars.
+    bins : int, optional
+        The number of bars. The default is 10, or 5 for intervals, which place a row less sharply.
     alpha : float, default 0.05
         One minus the level of the envelope. It is that of a continuous response, and so is wide
         for small counts.
@@ -280,9 +280,10 @@ def pit(
     -------
     Figure
     """
-    fit, bins = fit_of(result), whole_number(bins, "bins")
+    fit = fit_of(result)
     check_alpha(alpha)
     rows = FittedRows.under(fit, random)
+    bins = (5 if rows.has_intervals else 10) if bins is None else whole_number(bins, "bins")
     edges, density, band = residuals.transform_histogram(rows, fit.nobs, bins, alpha)
     ax = canvas.axes(ax)
     colours = canvas.palette(ax)
