@@ -164,7 +164,13 @@ class CompetingRisksResults:
         names = list(fits) if cause is None else [list(fits)[self._risks.number_of(cause)]]
         # A cause without covariates has no ratios to refuse.
         names = [name for name in names if ratios.has_covariates(fits[name])] or names
-        return _prefixed({name: ratios.log_ratios(fits[name], kind).table(z) for name in names})
+        tables = {}
+        for name in names:
+            try:
+                tables[name] = ratios.log_ratios(fits[name], kind).table(z)
+            except ValueError as error:
+                raise ValueError(f"For the cause {name}: {error} cause= chooses another.") from None
+        return _prefixed(tables)
 
     def natural_params(
         self, at: Any = None, alpha: float = 0.05, *, offset: float | None = None
