@@ -25,6 +25,7 @@ def load(monkeypatch):
         ("interval_coverage", 88, 70, 100),
         ("rejection_rates", 18, 0, 30),
         ("censored_checks", 13, 0, 30),
+        ("competing_coverage", 8, 70, 100),
     ],
 )
 def test_study_runs(load, monkeypatch, capsys, script, figures, low, high):

@@ -263,7 +263,7 @@ def _no_degrees_of_freedom(a: Candidate, b: Candidate, nesting: Nesting, advice:
 def ratio_test(small: Maximum, large: Maximum, nesting: Nesting) -> LRTestResult:
     """Test by the asymptotic law. An unidentified null has none, and so no p-value."""
     statistic = float(_statistic(small.llf, large.llf))
-    df = large.parameter_count - small.parameter_count
+    df = round(large.parameter_count - small.parameter_count)
     notes = _remarks(small, large, nesting, statistic)
     result = LRTestResult(statistic, df, np.nan, "none", small.name, large.name, notes=notes)
     if nesting.kind == "unidentified":
