@@ -16,6 +16,7 @@ DATA["w"], DATA["stratum"] = rng.uniform(1, 4, 192), DATA.g % 2
 effects = rng.normal(size=(24, 2))[DATA.g]
 predictor = 1.5 + 0.5 * effects[:, 0] + (0.3 + 0.4 * effects[:, 1]) * DATA.x + 0.5 * np.sin(DATA.t)
 DATA["y"] = np.floor(np.exp(predictor) * rng.weibull(1.6, 192))
+DATA["fails"] = (DATA.y < 12).astype(int)
 DATA["mode"] = rng.choice(["wear", "shock"], 192)
 
 CLUSTERS = {"cov_type": "cluster", "cov_kwds": {"groups": "g"}}
@@ -36,6 +37,8 @@ FITS = {
     "absorbed survey": ("x", {"absorb": "g", "prob_weights": "w"}, SURVEY),
     "smooth": ("x + s(t, k=5)", {}, {}),
     "corrected": ("x", {"absorb": "g"}, {"bias_correction": True}),
+    "hurdle": ("x", {"zero": "hurdle"}, {}),
+    "cure": ("x", {"cure": True, "status": "fails"}, {}),
     "lasso": ("x", {}, {"alpha": 0.05}),
     "episodes": ("x + episode", EPISODES, {}),
     "absorbed episodes": ("x", {**EPISODES, "absorb": "episode"}, {}),
