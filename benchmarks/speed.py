@@ -218,7 +218,7 @@ def _in_new_processes(call):
 
 _OWN_PARTS = fits, lifetimes, small, options, bootstrap, distribution, scale, one_core, two_cores
 PARTS = {f.__name__: f for f in _OWN_PARTS}
-for _module in ("costly_jobs", "grouped_speed"):
+for _module in ("lasso_speed", "costly_jobs", "grouped_speed"):
     if (HERE / f"{_module}.py").exists():
         PARTS |= importlib.import_module(_module).PARTS
 

@@ -122,7 +122,21 @@ def with_errors(result):
 
 
 AFT = [1, 1, 1, -1]
+
+
+def penalised(**options):
+    return dlreg.Poisson.from_formula("art ~ kid5 + phd + ment", articles(), **options)
+
+
 CASES = {
+    "glmnet.lasso": lambda: penalised().fit_regularized(0.1).params,
+    "glmnet.mixed": lambda: penalised().fit_regularized(0.1, 0.3, standardize=False).params,
+    "glmnet.rows": lambda: penalised(freq_weights="w", exposure="w").fit_regularized(0.1).params,
+    "glmnet.factors": lambda: penalised().fit_regularized(0.15, penalty_weights={"kid5": 0}).params,
+    "glmnet.path": lambda: penalised().regularization_path().alphas[:20],
+    "glmnet.chosen": lambda: (
+        penalised().regularization_path(alphas=0.5 ** np.arange(1, 9), cv="stratum").alpha_best
+    ),
     "survreg.weibull": lambda: fitted(lives(), AFT),
     "survreg.errors": lambda: lives().bse,
     "survreg.exponential": lambda: fitted(lives("Geometric")),

@@ -259,7 +259,8 @@ def _lacks(
     absorbed = [term.group for term in design.grouped_terms if not term.is_random]
     for name in absorbed:
         levels = design.groupings[name].levels.to_numpy()[whole.codes[name][rows]]
-        yield f"give no effect to the level {{}} of {name}", levels, held.codes[name] == UNSEEN
+        cause = f"give no effect to the level {{}} of {name}, as it is absent or separated"
+        yield cause, levels, held.codes[name] == UNSEEN
     if len(absorbed) > 1 and estimate.effects is not None:
         pairs = zip(absorbed, estimate.effects.components, strict=True)
         sets = np.array([component[held.codes[name]] for name, component in pairs])

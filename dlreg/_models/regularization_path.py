@@ -36,10 +36,11 @@ class RegularizationPath:
         The penalised coefficients, each times its column's standard deviation.
     table : DataFrame
         ``n_selected``, the penalised coefficients that are not zero, ``llf`` and ``converged``.
-        After cross-validation also ``cv_log_score`` and ``cv_log_score_se``.
+        After cross-validation also ``cv_log_score``, its error ``cv_log_score_se``, and
+        ``cv_difference_se``, the error of its difference from the best score.
     alpha_best, alpha_1se : float or None
         After cross-validation, the penalty with the best score, and the largest whose score is
-        within one standard error of that. They are glmnet's ``lambda.min`` and ``lambda.1se``.
+        within one ``cv_difference_se`` of that.
     """
 
     alphas: Array
@@ -75,7 +76,7 @@ class RegularizationPath:
         return coefficient_paths(self.standardized_params, self._choices, ax)
 
     def plot_cv(self, *, ax: Axes | None = None) -> Figure:
-        """Plot the held-out log score against the penalty, with one standard error either side.
+        """Plot the held-out log score against the penalty, in a band of ``cv_difference_se``.
 
         Parameters
         ----------
@@ -89,7 +90,7 @@ class RegularizationPath:
         if self.alpha_best is None:
             raise ValueError("This path has no held-out scores. Use regularization_path(cv=5).")
         table = self.table
-        return held_out_scores(table["cv_log_score"], table["cv_log_score_se"], self._choices, ax)
+        return held_out_scores(table["cv_log_score"], table["cv_difference_se"], self._choices, ax)
 
     @property
     def _choices(self) -> dict[str, float]:
@@ -119,7 +120,7 @@ def traced(
     """Solve each penalty, and tabulate."""
     solutions = solver.path(alphas, may_end)
     index = pd.Index(alphas[: len(solutions)], name="alpha")
-    params = pd.DataFrame([solver.coefficients(x)[0] for x in solutions], index, labels)
+    params = pd.DataFrame(np.array([solver.coefficients(x)[0] for x in solutions]), index, labels)
     standardized = (params * solver.column_sds).loc[:, solver.penalty.weights > 0]
     table = {
         "n_selected": np.count_nonzero(standardized, axis=1),
@@ -146,18 +147,23 @@ def cross_validated(
     for note in (*held.lacks(), *held.doubts()):
         warn(note)
     # A row that is impossible under every penalty cannot choose among them.
-    is_used = held.is_scored & (held.log_probs > -np.inf).any(axis=0)
-    means, errors = folds.mean_and_error(held.log_probs, is_used)
+    log_probs = held.log_probs
+    is_used = held.is_scored & (log_probs > -np.inf).any(axis=0)
+    means, errors = folds.mean_and_error(log_probs, is_used)
     best = int(np.argmax(means))
     if not means[best] > -np.inf:
         raise ValueError(
             "Under every penalty some held-out row has no probability, so none can be chosen. Use "
             "a family whose support has no end, such as DW."
         )
-    within = min(best, int(np.argmax(~(means < means[best] - errors[best]))))
+    # A row's log-probability varies far more than the penalty moves it. By the error of the score
+    # itself, even a model without covariates would often be near enough to the best.
+    differences = folds.mean_and_error(log_probs - log_probs[best], is_used)[1]
+    within = int(np.argmax(means >= means[best] - np.nan_to_num(differences)))
+    scores = {"cv_log_score": means, "cv_log_score_se": errors, "cv_difference_se": differences}
     return replace(
         path,
-        table=path.table.assign(cv_log_score=means, cv_log_score_se=errors),
+        table=path.table.assign(**scores),
         alpha_best=float(path.alphas[best]),
         alpha_1se=float(path.alphas[within]),
     )

@@ -36,12 +36,12 @@ def coefficient_paths(
 def held_out_scores(
     scores: pd.Series, errors: pd.Series, choices: Mapping[str, float], ax: Axes | None
 ) -> Figure:
-    """Draw the score of each penalty, in a band of one standard error."""
+    """Draw the score of each penalty, in a band of the error of its difference from the best."""
     ax = canvas.axes(ax)
     colours, alphas = canvas.palette(ax), scores.index.to_numpy()
     y, half = np.where(np.isfinite(scores), scores, np.nan), errors.to_numpy()
     ax.plot(alphas, y, label="Held-out log score", **colours.curve(0))
-    ax.fill_between(alphas, y - half, y + half, label="One standard error", **colours.band)
+    ax.fill_between(alphas, y - half, y + half, label="SE of the gap to the best", **colours.band)
     return _finish(ax, choices, "Mean log-probability")
 
 

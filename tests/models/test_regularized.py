@@ -218,9 +218,15 @@ def test_the_penalty_is_chosen_by_held_out_rows(path):
         is_held = DATA.g % 3 == fold
         fit = dlreg.DW.from_formula(FORMULA, DATA[~is_held]).fit_regularized(alpha)
         total += fit.evaluate(DATA[is_held]).log_score * is_held.mean()
-    scores, error = path.table.cv_log_score, path.table.cv_log_score_se[path.alpha_best]
+    scores, error = path.table.cv_log_score, path.table.cv_difference_se
     assert scores[alpha] == pytest.approx(total) and path.alpha_best == scores.idxmax()
     assert path.alpha_1se == scores.index[scores >= scores.max() - error].max() > path.alpha_best
+    model = dlreg.DW.from_formula(FORMULA, DATA)
+    fits = (model.fit_regularized(a) for a in (alpha, path.alpha_best))
+    rows, best = (dlreg.cross_validate(fit, DATA.g % 3).rows.log_score for fit in fits)
+    assert (rows.sem(), (rows - best).sem()) == pytest.approx(
+        path.table.loc[alpha].iloc[-2:].tolist()
+    )
     model = dlreg.Poisson.from_formula(FORMULA, DATA)
     chosen = model.fit_regularized("cv", cv=2, rng=3)
     assert chosen.alpha == model.regularization_path(cv=2, rng=3).alpha_best

@@ -2,7 +2,7 @@
 #     Rscript tests/reference/translation.R > tests/reference/translation.json
 suppressMessages({
   library(survival); library(flexsurv); library(gamlss); library(pscl)
-  library(lme4); library(glmmTMB); library(fixest); library(survey)
+  library(lme4); library(glmmTMB); library(fixest); library(survey); library(glmnet)
 })
 out <- list()
 fitted_model <- function(model, params = coef(model)) c(logLik(model), params)
@@ -147,6 +147,21 @@ out$survey <- list(
   subset = weighted(subset(design, phd > 4.4)),
   degrees = c(degf(design), model$df.residual),
   wald = regTermTest(model, ~ kid5 + ment)$Ftest
+)
+
+# glmnet
+x <- as.matrix(b[c("kid5", "phd", "ment")])
+net <- function(...) {
+  as.numeric(coef(glmnet(x, b$art, family = "poisson", lambda = 0.1, control = list(thresh = 1e-14), ...)))
+}
+path <- glmnet(x, b$art, family = "poisson")
+out$glmnet <- list(
+  lasso = net(),
+  mixed = net(alpha = 0.3, standardize = FALSE),
+  rows = net(weights = b$w, offset = log(b$w)),
+  factors = net(penalty.factor = c(0, 1, 1)),
+  path = path$lambda[1:20],
+  chosen = cv.glmnet(x, b$art, family = "poisson", foldid = 1 + i %% 3, lambda = 2^-(1:8))$lambda.min
 )
 
 flat <- unlist(lapply(out, lapply, function(x) list(as.numeric(x))), recursive = FALSE)

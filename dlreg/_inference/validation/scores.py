@@ -11,11 +11,16 @@ from dlreg._design import Rows
 from dlreg._distribution import moments
 from dlreg._distribution.series import series
 from dlreg._inference.fit import Fit
+from dlreg._inference.prediction.mixture import NormalMixture
 from dlreg._inference.prediction.quantities import restricted_mean
 from dlreg._inference.validation.concordance import ordered_pairs
 from dlreg._likelihood.observations import Observations
+from dlreg._numerics.chebyshev import interpolate
 from dlreg._numerics.jets import Array, Number
 from dlreg.families._law import Cells, Law
+
+# The share of itself by which an interpolated sum may be off.
+_TOLERANCE = 1e-8
 
 
 class Totals(NamedTuple):
@@ -70,8 +75,16 @@ def ranked_probability_scores(law: Law, y: Array) -> Array:
     def above(k: Any, part: Law) -> Number:
         return np.exp(2 * part.log_survival(k))
 
+    def least_of_two(*arrays: Number) -> Number:
+        return series(above, [law.with_arrays(arrays)], 1.0, np.inf)
+
     least, greatest = law.support()
     is_endless = np.broadcast_to(law.tail_index() <= 0.5, y.shape)
+    if isinstance(law, NormalMixture) and not is_endless.any():
+        # Each term is an integral. In E min(Y, Y') - 2 E min(Y, y) + y, the costly first part does
+        # not depend on y, so it can be interpolated across the rows.
+        shared = interpolate(least_of_two, [*law.arrays()], _TOLERANCE, in_logs=True, least_rows=30)
+        return np.maximum(shared - 2 * restricted_mean(law, y) + y, 0.0)
     early = series(below, [law], y, y - least, step=-1)
     late = series(above, [law], y + 1, np.where(is_endless, 0.0, np.maximum(greatest - y, 0.0)))
     return np.where(is_endless, np.inf, early + late)
