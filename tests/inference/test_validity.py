@@ -120,14 +120,18 @@ REFITS = {
 CALLS = {
     **REFITS,
     "wald": (lambda n: fitted(n).wald_test_terms().table.pvalue, ["wald"]),
-    "prediction": (lambda n: fitted(n).get_prediction(data_of(n)[:2]).se, ["wald"]),
+    "prediction": (
+        lambda n: fitted(n).get_prediction(data_of(n)[:2], "sf", y_values=4).se,
+        ["wald"],
+    ),
     "evaluate": (lambda n: fitted(n).evaluate(data_of(n)[::24]).log_score, []),
     "cross_validate": (
         lambda n: dlreg.cross_validate(fitted(n), data_of(n).w > 2.5).log_score,
         ["cross-validation"],
     ),
     "residuals": (lambda n: fitted(n).resid_quantile(0), []),
-    "simulate": (lambda n: fitted(n).simulate(rng=0), ["simulation"]),
+    # The cured draw inf.
+    "simulate": (lambda n: fitted(n).simulate(rng=0).clip(upper=1e9), ["simulation"]),
     "average": (
         lambda n: fitted(n).get_prediction(which="cdf", y_values=0, average=True).predicted,
         ["wald", "average"],
@@ -171,6 +175,7 @@ CALLS = {
 }
 # The calls that competing risks do not have.
 OF_ONE_FAMILY = ("fit_families", "evaluate", "cross_validate", "residuals", "covjhj")
+NEED_EXACT_COUNTS = ("expected", "moment test", "dispersion", "zeros")
 # What is NaN where the table refuses it.
 MEMBERS = {"aic": "criteria", "bic": "criteria", "llr_pvalue": "lr"}
 
@@ -188,6 +193,10 @@ def test_a_tool_gives_numbers_or_the_tables_refusal(name, call):
     compute, tools = CALLS[call]
     fit = record(name)
     refused = [tool for tool in tools if not validity.allows(tool, fit)]
+    if name == "cure" and call in NEED_EXACT_COUNTS:
+        with pytest.raises(ValueError, match="censored"):
+            compute(name)
+        return
     if not refused:
         values = np.asarray(compute(name), dtype=float)
         assert values.size and np.isfinite(values).all()
