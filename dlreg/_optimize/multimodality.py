@@ -63,15 +63,17 @@ def in_canonical_order(problem: Problem) -> Problem:
     From a distant start, rounding in a sum can send a local optimisation either way. Many rows
     keep the maxima well apart, and sorting them would cost a large share of the fit.
     """
-    compact, rows = problem.compact, problem.compact.observations
+    # Whether duplicates are merged depends on the order too, so few rows are sorted before that.
+    source = problem if len(problem.observations) <= TOL.many_rows else problem.compact
+    rows = source.observations
     if problem.grouped or len(rows) > TOL.many_rows or not may_be_multimodal(problem):
         return problem
     is_profiled = any(p.search_bounds.is_profiled for p in problem.structure.parameters[1:])
-    if not is_profiled and not any(long_tails(compact)):  # then there is a single start
+    if not is_profiled and not any(long_tails(source)):  # then there is a single start
         return problem
-    designs = [matrix for matrix in compact.matrices.values() if not is_constant(matrix)]
+    designs = [matrix for matrix in source.matrices.values() if not is_constant(matrix)]
     columns = [np.arcsinh(np.minimum(x, 1e13)) for x in rows.arrays().values()]
     table = np.column_stack([*columns, *rows.offsets.values(), *designs])
     # The key combines the columns with irrational weights, so that unequal rows differ in it.
     weights = np.cos(1.0 + np.arange(table.shape[1])) / (np.abs(table).max(axis=0) + 1e-300)
-    return compact.take(np.argsort((table * weights).sum(axis=1)))
+    return source.take(np.argsort((table * weights).sum(axis=1)))
