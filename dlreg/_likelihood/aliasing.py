@@ -10,7 +10,7 @@ from dlreg._numerics.jets import Array
 
 def aliased_columns(matrix: Array, weights: Array | None = None) -> Array:
     """Flag the columns without which the rest have full rank and the same span."""
-    is_aliased = ~matrix.any(axis=0)
+    is_aliased = np.count_nonzero(matrix, axis=0) == 0
     while True:
         kept = np.flatnonzero(~is_aliased)
         try:

@@ -52,7 +52,7 @@ class RegularizedResults(DiscreteLifetimeResults):
         self.df_resid = self.df_resid_inference = self.df_resid + self._n_zeros
 
     @property
-    def df_modelwc(self) -> int:
+    def df_modelwc(self) -> float:
         """The number of estimated parameters that are not zero."""
         return self._fit.parameter_count - self._n_zeros
 
