@@ -16,6 +16,7 @@ from dlreg._models.cautions import cautions
 from dlreg._models.held_out import Refit
 from dlreg._models.penalty_options import checked_alphas, make_penalty
 from dlreg._models.regularization_path import (
+    COLLAPSE,
     RegularizationPath,
     cross_validated,
     default_alphas,
@@ -109,6 +110,8 @@ class RegularizationMembers:
             estimate = solver.solve(alpha)
         name = type(self).__name__
         fit = Fit(name, self._structure, self._design, estimate, Covariance(), self.nobs, data)
+        if not refit and solver.has_collapsed(estimate.params, estimate.llf):
+            warn(f"At alpha = {alpha:.4g}, {COLLAPSE}")
         for caution in cautions(data.problem, estimate):
             warn(caution)
         if estimate.boundary is not None:

@@ -21,6 +21,12 @@ from dlreg.plots._paths import coefficient_paths, held_out_scores
 # The least penalty as a share of the largest, as in glmnet: with more rows than columns, and else.
 _LEAST_SHARE, _LEAST_SHARE_IF_WIDE = 1e-4, 1e-2
 
+COLLAPSE = (
+    "the fit has more than half as many columns as rows, and its free shape has let them fit the "
+    "noise: a narrower law weakens the penalty. With so many columns, hold the shape with fixed=, "
+    "as from a small model, or for DW use links={'p': 'loglog'}, which penalises log hazard ratios."
+)
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class RegularizationPath:
@@ -127,7 +133,10 @@ def traced(
         "llf": [x.llf for x in solutions],
         "converged": [x.converged for x in solutions],
     }
-    if stopped := [x.alpha for x in solutions if not x.converged]:
+    fits = zip(params.to_numpy(), solutions, strict=True)
+    if collapsed := [x.alpha for own, x in fits if solver.has_collapsed(own, x.llf)]:
+        warn(f"From alpha = {collapsed[0]:.4g} down, {COLLAPSE}")
+    elif stopped := [x.alpha for x in solutions if not x.converged]:
         warn(
             f"The optimiser stopped short at {len(stopped)} of {len(solutions)} penalties, the "
             f"largest of which is {stopped[0]:.4g}. The column 'converged' of the path's table "

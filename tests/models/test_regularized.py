@@ -173,6 +173,16 @@ def test_more_columns_than_rows(wide, l1_share):
             refusing()
 
 
+def test_a_free_shape_on_wide_data_is_warned_of(wide):
+    with pytest.warns(UserWarning, match="free shape has let them fit the noise"):
+        dlreg.DW(*wide, check_rank=False).regularization_path(alphas=[0.25])
+    remedies = {"fixed": {"alpha": 1.5}}, {"links": {"p": "loglog"}}
+    for options in remedies:
+        result = dlreg.DW(*wide, check_rank=False, **options).fit_regularized(0.25)
+        assert_minimum(result, 0.25)
+        assert 0 < len(result.selected) < 15
+
+
 def test_collinear_columns_need_a_penalty():
     model = dlreg.DW.from_formula("y ~ a + I(2 * a) + b", DATA, check_rank=False)
     params = model.fit_regularized(0.1, 0.5).params

@@ -264,6 +264,9 @@ class PathSolver:
         found: list[Solution] = []
         for count, alpha in enumerate(alphas, start=1):
             before = found[-1] if found else self._first
+            if self._is_saturated(before) and not before.converged:
+                found.append(replace(before, alpha=alpha))  # a smaller penalty cannot undo that
+                continue
             local = self._local(alpha, before.point)
             gained = local.llf - self._first.llf
             is_level = count > 5 and 0 <= local.llf - before.llf < _LEVELLED * gained
@@ -282,6 +285,22 @@ class PathSolver:
     def _is_saturated(self, solution: Solution) -> bool:
         """Tell whether the fit has made every row all but certain, as a growing power can."""
         return solution.llf > _SATURATED * self._first.llf
+
+    def has_collapsed(self, params: Array, llf: float) -> bool:
+        """Tell whether a free shape has let very many columns fit the noise.
+
+        A narrower law steepens the likelihood in the slopes, which weakens the penalty and narrows
+        the law again. Under the loglog link the slopes are in units of the spread, which stops
+        that, as in the scaled lasso of Staedler, Buehlmann and van de Geer (2010).
+        """
+        structure = self._given.structure
+        is_scale_free = getattr(structure.links.get(structure.main), "name", "") == "loglog"
+        return bool(
+            structure.shapes
+            and not is_scale_free
+            and np.count_nonzero(params[self._is_penalised]) > 0.5 * self._nobs
+            and llf - self._first.llf > 0.5 * self._nobs
+        )
 
     def _carry_back(self, found: list[Solution]) -> None:
         """Solve the earlier penalties again from a better optimum, for as long as that gains."""
