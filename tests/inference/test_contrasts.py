@@ -290,3 +290,11 @@ def test_an_impossible_combination_names_a_possible_one(call, message):
 def test_labels_of_a_contrast():
     found = fitted("DW").contrast(HIGH, LOW, "sf", y_values=[1, 4]).summary_frame()
     pd.testing.assert_index_equal(found.index, pd.Index([1, 4], name="y"))
+
+
+def test_a_setting_beyond_the_data_of_a_smooth_warns():
+    results = dlreg.Poisson.from_formula("y ~ s(x, k=4)", counts()).fit()
+    with pytest.warns(UserWarning, match="extrapolated"):
+        results.contrast({"x": 9}, {"x": 1})
+    with pytest.warns(UserWarning, match="extrapolated"):
+        results.get_margeff(atexog={"x": 9})

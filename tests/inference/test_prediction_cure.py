@@ -1,6 +1,7 @@
 """Predictions, contrasts and margins under a cure fraction."""
 
 import functools
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special, stats
 
 import dlreg
-from tests.inference.prediction_cases import numerical_se
+from tests.inference.prediction_cases import counts, numerical_se
 
 pytestmark = pytest.mark.filterwarnings("error")
 NEW = pd.DataFrame({"x": [-1.5, 0.7]})
@@ -82,3 +83,31 @@ def test_a_median_past_the_plateau_has_a_lower_bound():
         assert np.isfinite(median.conf_int(method="profile")[0]).all()
     with pytest.raises(ValueError, match="cure=True"):
         dlreg.Poisson([0, 2]).fit().predict(which="prob-cure")
+
+
+def test_an_average_of_quantiles_near_the_plateau_warns():
+    results, request = fitted(), {"which": "latent-quantile", "q": 0.5}
+    results.get_prediction({"x": -1.5}, average=True, **request)
+    for call in (
+        lambda: results.get_prediction({"x": 1.0}, average=True, **request),
+        lambda: results.contrast({"x": 0}, {"x": 1.0}, **request),
+        lambda: results.get_margeff(atexog={"x": 1.0}, **request),
+    ):
+        with pytest.warns(UserWarning, match="never reached"):
+            call()
+    with pytest.warns(UserWarning, match="resid_quantile"):
+        assert not np.isfinite(results.resid_pearson).any()
+
+
+def test_a_cure_at_its_limit_has_no_error():
+    data = counts().assign(status=lambda d: d.y != 1)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        results = dlreg.DW.from_formula("y ~ x", data, status="status", cure=True).fit()
+    for found in (
+        results.get_prediction(NEW, "prob-cure"),
+        results.get_prediction(NEW, "prob-cure", average=True),
+        results.contrast({"x": 1}, {"x": 2}, "prob-cure"),
+    ):
+        assert (found.predicted == 0).all() and np.isnan(found.conf_int()).all()
+    assert np.isfinite(results.get_prediction(NEW).se).all()

@@ -308,15 +308,19 @@ def test_absorbed_effects_predict_as_dummies_do(options, covariance):
         assert_allclose(*map(table, pair), rtol=2e-4, atol=1e-9)
 
 
-def test_an_effect_inside_a_cluster_keeps_its_error():
-    # Each row comes with e = -1 and e = 1, so the slope is zero and a level's mean is its rows'.
-    data = pd.concat([panel(level=2.5).assign(e=e) for e in (-1, 1)], ignore_index=True)
-    model = dlreg.Poisson.from_formula("count ~ e", data, absorb="g")
-    with pytest.warns(UserWarning, match="errors of e are zero"):
-        found = model.fit(cov_type="cluster", cov_kwds={"groups": data.g // 2})
-    levels = data.groupby("g")["count"]
-    variance = np.maximum(levels.var(ddof=0), levels.mean()) / levels.size()
-    assert_allclose(found.get_prediction({"g": range(24), "e": 0}).se, np.sqrt(variance), rtol=1e-6)
+def test_levels_inside_clusters_are_said_to_lack_their_own_error():
+    clusters = {"cov_type": "cluster", "cov_kwds": {"groups": "g", "use_correction": False}}
+    absorbed, dummies = both_ways({}, clusters)
+    with pytest.warns(UserWarning, match="levels of g lie inside the clusters"):
+        assert_allclose(absorbed.get_prediction().se, dummies.get_prediction().se, rtol=2e-4)
+    assert absorbed.natural_params().se.isna().to_dict() == {
+        "p": True,
+        "alpha": False,
+        "scale": True,
+    }
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        absorbed.contrast({"d": 1}, {"d": 0})
 
 
 def test_absorbed_levels_that_no_rows_connect_are_refused():

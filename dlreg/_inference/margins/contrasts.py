@@ -20,7 +20,7 @@ from dlreg._inference.margins.tail import warn_of_tail
 from dlreg._inference.prediction import points
 from dlreg._inference.prediction.arguments import choose_target, require_smooth
 from dlreg._inference.prediction.estimands import KINDS, Average, Contrast
-from dlreg._inference.prediction.intervals import Prediction
+from dlreg._inference.prediction.intervals import Prediction, warn_of_plateau
 
 _OWN_KEYWORDS = ("which", "kind", "y_values", "y_per_row", "q", "agg_weights")
 
@@ -72,6 +72,7 @@ def contrast(
         )
     else:
         warn_of_tail(fit, target, sides[0])
+        warn_of_plateau(fit, target, *sides)
     return found
 
 

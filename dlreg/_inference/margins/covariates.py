@@ -73,6 +73,9 @@ class Covariates(abc.ABC):
         """Flag the rows in which a number can take these values."""
         return np.ones(len(values), dtype=bool)
 
+    def warn_if_extrapolated(self, names: Collection[str]) -> None:  # noqa: B027
+        """Warn if some variables now lie beyond the data of a smooth."""
+
     def has_steps(self, name: str) -> bool:
         """Tell whether a number enters some term by steps, which no derivative shows."""
         return False
@@ -212,6 +215,10 @@ class _FormulaCovariates(Covariates):
         holders = np.zeros(len(self.levels[name]), dtype=np.intp)
         holders[observed[observed >= 0]] = np.flatnonzero(observed >= 0)
         return column.take(holders[values])
+
+    def warn_if_extrapolated(self, names: Collection[str]) -> None:
+        for name in sorted(self._factors_of(names)):
+            self._design.factors[name].warn_if_extrapolated(self._columns, self.index)
 
     def _span(self, name: str) -> tuple[float, float]:
         return np.nanmin(self.observed[name]), np.nanmax(self.observed[name])

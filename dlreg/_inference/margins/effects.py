@@ -20,7 +20,12 @@ from dlreg._inference.prediction.estimands import (
     rests_on_limit,
     unbounded_strip,
 )
-from dlreg._inference.prediction.quantities import Target, evaluate, parameters_used
+from dlreg._inference.prediction.quantities import (
+    Target,
+    evaluate,
+    is_share_at_limit,
+    parameters_used,
+)
 from dlreg._numerics.jets import Array, Jet, Number, safe_log, value_of, variable
 
 # An effect has settled if it changes by less than this share as separated predictors move by 1.
@@ -216,6 +221,8 @@ class _AtPoint:
         fit, rows, structure = self.fit, settings[0], self.fit.structure
         if self.target.which == "linear":
             return found._replace(unknown=bool(rests_on_limit(fit, self.target, found.gradient)[0]))
+        if is_share_at_limit(fit, self.target):
+            return found._replace(unknown=True)
         among, ones = parameters_used(fit, self.target), np.ones(len(found.by_row))
         columns = np.zeros(len(fit.estimate.params), dtype=bool)
         for name, span in fit.slices.items():

@@ -15,7 +15,7 @@ from dlreg._inference.margins.scenario import AT, Scenario, grid_of
 from dlreg._inference.margins.tail import warn_of_tail
 from dlreg._inference.prediction import delta, group_effects
 from dlreg._inference.prediction.arguments import choose_target, require_smooth
-from dlreg._inference.prediction.intervals import Estimates, point_labels
+from dlreg._inference.prediction.intervals import Estimates, point_labels, warn_of_plateau
 from dlreg._inference.prediction.points import subject_weights
 from dlreg._numerics.jets import Array
 
@@ -87,6 +87,7 @@ def marginal_effects(fit: Fit, request: Request) -> Effects:
     _report(fit, root, request, list(zip(by_line, lines, strict=True)))
     if not any(line.is_infinite for line in lines):
         warn_of_tail(fit, target, rows)
+        warn_of_plateau(fit, target, *(scenario.rows() for scenario in scenarios))
     discrete = [effect.label for effect in effects if effect.is_discrete]
     labels = [effect.label for effect in by_line]
     return Effects(labels, places * len(effects), discrete, values, estimates, covariance)

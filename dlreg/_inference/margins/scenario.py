@@ -92,7 +92,9 @@ class Scenario:
         new._options, new.tied = dict(self._options), dict(self.tied)
         new.is_one_row = at not in ("overall", "all")
         setting = new._centre(at) if new.is_one_row else {}
-        new.covariates = self.covariates.at(setting | new._set(values, what))
+        setting |= new._set(values, what)
+        new.covariates = self.covariates.at(setting)
+        new.covariates.warn_if_extrapolated(setting)
         return new
 
     def _centre(self, at: str) -> dict[str, Array]:

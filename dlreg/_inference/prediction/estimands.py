@@ -25,6 +25,7 @@ from dlreg._inference.prediction.quantities import (
     Bounded,
     Target,
     evaluate,
+    is_share_at_limit,
     parameters_used,
     target_values,
 )
@@ -129,6 +130,7 @@ class ByRow(Estimand):
             unknown = rests_on_limit(fit, target, gradient).reshape(value.shape)
         else:
             unknown = fit.is_separated(self.rows, among=parameters_used(fit, target))
+            unknown = unknown | is_share_at_limit(fit, target)
         strip = _in_range(value, gradient, unknown, found)
         if target.which == "params":
             return strip._replace(ends=_parameter_ends(fit, self.rows, target.points.item(), value))
@@ -214,6 +216,7 @@ class Average(Estimand):
             unknown = rests_on_limit(fit, target, gradient)
         else:
             unknown = delta.rests_on_separation(fit, self.rows, parts, parameters_used(fit, target))
+            unknown = unknown | is_share_at_limit(fit, target)
         low, high, room = map(self._mean, (found.low, found.high, found.room))
         is_tail = self._mean(found.is_tail) > 0.5 if np.ndim(found.is_tail) else found.is_tail
         averaged = Bounded(np.nan, low, high, room, is_tail)
@@ -252,7 +255,9 @@ class Contrast(Estimand):
                 among, parts = parameters_used(fit, target), a_parts - b_parts
                 sides = (self.first.rows, self.second.rows)
                 rests = [delta.rests_on_separation(fit, rows, parts, among) for rows in sides]
-                unknown = unknown & np.logical_or(*rests)[:, None]
+                unknown = (
+                    unknown & (np.logical_or(*rests) | is_share_at_limit(fit, target))[:, None]
+                )
             elif unknown.any():
                 unknown = rests_on_limit(fit, target, gradient)[:, None]
             yield unbounded_strip(a.value - b.value, gradient, unknown)

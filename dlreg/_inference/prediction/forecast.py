@@ -24,7 +24,7 @@ from dlreg._design.options import MAX_COUNT, ROW_OPTIONS
 from dlreg._design.table import Table
 from dlreg._exceptions import warn
 from dlreg._inference.fit import Fit, check_alpha, row_weights
-from dlreg._inference.prediction import delta, points, simulation
+from dlreg._inference.prediction import delta, influence, points, simulation
 from dlreg._inference.prediction.mixture import NormalMixture
 from dlreg._inference.prediction.posterior import posterior_means, posterior_variances
 from dlreg._inference.resampling.replicates import as_generator, whole_number
@@ -281,6 +281,7 @@ def _by_class(chances: Array, counts: Array) -> tuple[Array, Array]:
 
 
 def _report(fit: Fit, units: _Units, lacks_ends: bool) -> None:
+    influence.warn_of_levels(fit)
     if lacks_ends:
         warn(
             "The forecast rests on estimates that have no standard error, so its interval is NaN. "

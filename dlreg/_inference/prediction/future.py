@@ -16,7 +16,7 @@ from scipy import special
 from dlreg._design import Rows
 from dlreg._distribution import quantiles
 from dlreg._inference.fit import Fit
-from dlreg._inference.prediction import delta
+from dlreg._inference.prediction import delta, influence
 from dlreg._inference.prediction.intervals import opened, tail_share
 from dlreg._inference.prediction.points import placed
 from dlreg._inference.prediction.quantile_intervals import first_count
@@ -38,6 +38,7 @@ def prediction_interval(fit: Fit, rows: Rows, alpha: float, side: str) -> pd.Dat
         ends[1] = first_count(partial(reaches, z), high - 1, greatest, upward=True)
         unknown = fit.is_separated(rows) | np.isnan(_probit(fit, rows, law, high + 1)[1])
         ends[:, unknown] = np.nan
+        influence.warn_of_levels(fit)
     return pd.DataFrame(placed(opened(ends, side), rows).T, rows.index, ["lower", "upper"])
 
 

@@ -3,8 +3,7 @@
 To first order the effects' error has two parts: one that follows the coefficients' error, and one
 that is independent of it under the model (Kass and Steffey, 1989). A robust covariance does not
 assume that of absorbed effects. There each row's influence through both parts is added up, which
-gives the sandwich of the fit with dummies. That gives no error to the effect of a level inside a
-cluster, whose scores sum to zero, so such an effect's own variance is added.
+gives the sandwich of the fit with dummies.
 """
 
 from __future__ import annotations
@@ -13,11 +12,10 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from dlreg._exceptions import warn
 from dlreg._inference.covariance import sandwich
-from dlreg._inference.covariance.squares import Squares, meat_of
+from dlreg._inference.covariance.squares import meat_of
 from dlreg._inference.fit import Fit
 from dlreg._inference.units import is_nested
 from dlreg._likelihood.effects import GroupEffects
@@ -50,6 +48,32 @@ def covariance(fit: Fit, coefficients: Array, effects: Any) -> Array:
         return _through_meat(fit, whitened) @ whitened.T + own
     robust = _sandwich(fit, len(whitened))
     return np.full((len(whitened),) * 2, np.nan) if robust is None else robust(whitened, effects)
+
+
+def factor_inside_clusters(fit: Fit) -> str | None:
+    """Name an absorbed factor whose levels each lie in one cluster.
+
+    A level's scores then sum to zero there, so the sandwich gives its effect no error of its own.
+    """
+    if fit.data is None or fit.covariance.squares is None:
+        return None
+    used = fit.sample.counted
+    # A survey's strata, and the cells where two ways of clustering cross, are subtracted.
+    added = [x for x in fit.covariance.squares if x.lag_weights is None and np.any(x.multiple > 0)]
+    for name, codes in fit.sample.codes.items():
+        if any(is_nested(codes[used], part.cells[used]) for part in added):
+            return name
+    return None
+
+
+def warn_of_levels(fit: Fit) -> None:
+    """Warn if the errors of predicted levels leave out those of the absorbed effects."""
+    if (name := factor_inside_clusters(fit)) is not None:
+        warn(
+            f"The levels of {name} lie inside the clusters, so these errors leave out that of each "
+            "level's own effect, and are too small. For predicted levels, fit with the default "
+            "covariance or cov_type='HC0'. Contrasts and slopes can keep the clusters."
+        )
 
 
 def _effects(fit: Fit) -> GroupEffects:
@@ -87,42 +111,13 @@ def _sandwich(fit: Fit, lines: int) -> Callable[[Array, Any], Array] | None:
         return None
     rows, observations = fit.sample.fitted_rows(), fit.problem.observations
     main, scores = list(fit.slices).index(fit.structure.main), sandwich.scores(fit)
-    jet = fit.law(rows, 2).log_prob(Cells(observations.lower, observations.upper))
-    weights = 1.0 if observations.sampling_weights is None else observations.sampling_weights
-    slopes, bends = (
-        np.where(fit.sample.counted, weights * x, 0.0)
-        for x in (jet.grad[main], jet.hess[main, main])
-    )
-    dummies = fit.inputs(rows)[main].effects
-    enclosed = sparse.diags(_enclosed_variances(fit, squares, slopes, -bends, weights))
+    slopes = fit.law(rows, 1).log_prob(Cells(observations.lower, observations.upper)).grad[main]
+    if observations.sampling_weights is not None:
+        slopes = slopes * observations.sampling_weights
+    dummies, slopes = fit.inputs(rows)[main].effects, np.where(fit.sample.counted, slopes, 0.0)
 
     def summed(whitened: Array, effects: Any) -> Array:
         through_effects = slopes[:, None] * (dummies @ _effects(fit).solve(effects).T)
-        own = (effects @ enclosed @ effects.T).toarray()
-        return meat_of(squares, scores @ whitened.T + through_effects) + own
+        return meat_of(squares, scores @ whitened.T + through_effects)
 
     return summed
-
-
-def _enclosed_variances(
-    fit: Fit, squares: tuple[Squares, ...], slopes: Array, information: Array, weights: Any
-) -> Array:
-    """Give the variance of each effect of the finest factor that lies inside the clusters, or 0.
-
-    It is the sandwich of a level's rows, taken as independent. With few rows that is too small,
-    so it is at least the model's variance.
-    """
-    sample, copies = fit.sample, sandwich.frequencies(fit.problem)
-    codes, used = [sample.codes[term.group] for term in fit.design.grouped_terms], sample.counted
-    variances = [np.zeros(len(values)) for values in _effects(fit).values]
-    # A survey's strata, and the cells where two ways of clustering cross, are subtracted.
-    clusters = [x.cells[used] for x in squares if x.lag_weights is None and np.any(x.multiple > 0)]
-    enclosed = [i for i, x in enumerate(codes) if any(is_nested(x[used], c) for c in clusters)]
-    if enclosed:
-        i = max(enclosed, key=lambda i: len(variances[i]))
-        total, observed, expected = (
-            np.bincount(codes[i], copies * x)
-            for x in (information, slopes**2, weights * information)
-        )
-        variances[i] = np.maximum(observed, expected) / total**2
-    return np.concatenate(variances)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -10,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from dlreg._design import Rows
-from dlreg._exceptions import UnknownKeywordError, unknown_name
+from dlreg._exceptions import UnknownKeywordError, unknown_name, warn
 from dlreg._inference.fit import DataRemovedError, Fit, check_alpha
-from dlreg._inference.prediction import delta, refitted_bounds
+from dlreg._inference.prediction import delta, influence, refitted_bounds
 from dlreg._inference.prediction.arguments import MAX_CELLS, require_smooth
 from dlreg._inference.prediction.estimands import Average, ByRow, Estimand, Strip
 from dlreg._inference.prediction.points import own_copy, placed, report_infinite
@@ -211,8 +212,30 @@ def get_prediction(fit: Fit, rows: Rows, target: Target, shares: Array | None) -
     else:
         require_smooth(fit, rows, target, "An average")
         found = Prediction(fit, Average(target, rows, shares), target, None)
+        warn_of_plateau(fit, target, rows)
     report_infinite(fit, rows, target, found.predicted)
+    influence.warn_of_levels(fit)
     return found
+
+
+def warn_of_plateau(fit: Fit, target: Target, *settings: Rows) -> None:
+    """Warn if a quantile that is averaged may, in some row, lie past the plateau of a cure."""
+    if target.which != "latent-quantile" or not fit.structure.cure:
+        return
+    for rows in settings:
+        dense = {
+            k: m if isinstance(m, np.ndarray) else m.toarray() for k, m in rows.matrices.items()
+        }
+        cured = ByRow(Target("prob-cure", np.zeros(1)), replace(rows, matrices=dense))
+        if (
+            Estimates(fit, cured).ends(0.05, "delta", "both", {})[1] >= 1 - target.points.max()
+        ).any():
+            warn(
+                "In some rows the cured share may be so large that this quantile is never reached. "
+                "The delta method ignores that, so its interval is too short. Use a lower q, or "
+                "which='restricted-mean'."
+            )
+            return
 
 
 def point_labels(target: Target) -> pd.Index | None:

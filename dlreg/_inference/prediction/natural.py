@@ -11,7 +11,7 @@ import pandas as pd
 
 from dlreg._design import Rows
 from dlreg._inference.fit import Fit
-from dlreg._inference.prediction import delta, group_effects
+from dlreg._inference.prediction import delta, group_effects, influence
 from dlreg._inference.prediction.points import check_takes, has_labels
 from dlreg._numerics.jets import Array, Number, value_of, where
 from dlreg.families._links import ForeignLink
@@ -85,7 +85,8 @@ def natural_params(fit: Fit, row: Rows, alpha: float, *, legible: bool = False) 
         natural, slope = to_natural(x), delta.gradient(fit, x, row)
         estimate = float(value_of(natural)[0])
         is_constant = not slope.coefficients.any() and slope.effects is None
-        if is_constant or delta.runs_away(fit, slope.coefficients[0]):
+        lacks_error = slope.effects is not None and influence.factor_inside_clusters(fit)
+        if is_constant or lacks_error or delta.runs_away(fit, slope.coefficients[0]):
             return [estimate, np.nan, np.nan, np.nan]
         ends = to_natural(value_of(x) + np.array([-z, z]) * delta.standard_errors(fit, slope))
         se = delta.standard_errors(fit, delta.gradient(fit, natural, row)).item()

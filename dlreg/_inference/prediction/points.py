@@ -306,6 +306,11 @@ def fitted_means(fit: Fit) -> Array:
 def response_residuals(fit: Fit, means: Array) -> Array:
     """Give y less the mean. A censored y is replaced by its expectation within its interval."""
     sample, y = fit.sample, fit.sample.y.copy()
+    if np.isinf(means).any():
+        warn(
+            "Some rows have an infinite mean, as under a cure fraction, so their residuals are not "
+            "finite. Use resid_quantile()."
+        )
     if sample.upper is not None:
         censored = np.flatnonzero(sample.upper != y)
         law = fit.law(sample.fitted_rows()).take(censored)

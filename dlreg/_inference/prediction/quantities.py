@@ -18,7 +18,7 @@ from dlreg._inference.fit import Fit
 from dlreg._inference.prediction.mixture import NormalMixture
 from dlreg._inference.prediction.normal_means import log_normal_mean
 from dlreg._inference.prediction.piecewise import Piecewise
-from dlreg._likelihood.parts import ZERO_PARTS
+from dlreg._likelihood.parts import CURE, ZERO_PARTS
 from dlreg._numerics.jets import Array, Number, safe_log, value_of, where
 from dlreg._numerics.scales import softplus
 from dlreg.families._law import Law
@@ -123,9 +123,17 @@ def parameters_used(fit: Fit, target: Target) -> Collection[str] | None:
     )
     # Under a truncation the other counts rescale the share of zeros.
     is_truncated = {"truncation", "truncation_upper"} & fit.design.sources.keys()
+    if which == "prob-cure" and not is_truncated:
+        return [CURE.name]
     if which == "prob-main" or (structure.zero == "hurdle" and is_at_zero and not is_truncated):
         return [str(structure.zero)]
     return None
+
+
+def is_share_at_limit(fit: Fit, target: Target) -> bool:
+    """Tell whether a target is the probability of a part that has run to its limit in all rows."""
+    name = {"prob-cure": CURE.name, "prob-main": fit.structure.zero}.get(target.which)
+    return name in fit.slices and bool(fit.estimate.runaway[fit.slices[str(name)]].all())
 
 
 def natural_values(fit: Fit, rows: Rows, order: int = 0) -> list[Number]:
