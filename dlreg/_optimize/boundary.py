@@ -125,7 +125,8 @@ def _at_boundary(
     )
     estimate = replace(
         estimate,
-        llf=llf,
+        # Effects that are solved for afresh may not find their way inside a sharp edge.
+        llf=optimum.value if problem.grouped and llf == -np.inf else llf,
         unbounded=unbounded,
         open_directions=np.column_stack([directions, *ridges]),
     )
