@@ -179,7 +179,7 @@ def _shared_with_shapes(fit: Fit) -> dict[int, str]:
         for term, names in design.term_variables(main).items():
             span = design.terms(main)[term]
             found |= dict.fromkeys(range(span.start, span.stop) if names & theirs else (), shape)
-    return found
+    return {j: shape for j, shape in found.items() if j in _coefficients(fit, main)}
 
 
 def _why_shared(fit: Fit, shared: Mapping[int, str]) -> str:

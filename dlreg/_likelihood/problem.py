@@ -250,6 +250,8 @@ class Problem:
             except CollinearError as error:
                 labels = [self.labels[name][j] for j in error.columns]
                 factors = [block.group for block in self.grouped if error.are_absorbed]
+                if not factors and any(set(s.line) & set(labels) for s in self.smooths):
+                    raise ValueError(_describe_repeated_line(labels)) from None
                 raise ValueError(describe_collinear(labels, factors)) from None
         return bases
 
@@ -293,6 +295,15 @@ def describe_collinear(labels: list[str], factors: list[str]) -> str:
         f"The columns {shown} are collinear, so their coefficients cannot be told apart. Remove "
         "one of them. That happens when a covariate is constant within each level of a factor, or "
         "when powers of a variable are taken without centring it."
+    )
+
+
+def _describe_repeated_line(labels: list[str]) -> str:
+    terms = dict.fromkeys(re.sub(r"\[\d+\]$", "", label) for label in labels)
+    return (
+        f"The terms {', '.join(terms)} are collinear. A smooth includes its straight line, and "
+        "s(x, by=z) includes z itself, so leave the other term out. For a curve for each level of "
+        "a numeric code g, write C(g) + s(x, by=C(g)), without another s(x)."
     )
 
 

@@ -95,8 +95,8 @@ def _short_follow_up(problem: Problem, estimate: Estimate) -> str | None:
         return None
     return (
         f"Follow-up is too short to tell a cure from a long tail: of those whom this fit expects "
-        f"to fail, {share:.0%} would do so after {end:.6g}, where the data end. So the cure "
-        "fraction rests on the family's tail. Report survival or 'restricted-mean' within the "
+        f"to fail, {share:.0%} would do so after {end:.6g}, where the data end. So whether there "
+        "is a cure rests on the family's tail. Report survival or 'restricted-mean' within the "
         "follow-up, and compare the cure fractions of several families."
     )
 

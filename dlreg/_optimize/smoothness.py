@@ -2,8 +2,9 @@
 
 With the log-likelihood replaced by its quadratic at the penalised maximum, the criterion needs no
 pass over the rows, and is maximised exactly. Then the model is refitted, until the two agree. That
-is the fixed point of the Fellner-Schall method (Wood and Fasiolo, 2017), in far fewer steps. Where
-the likelihood is too far from a quadratic for that to settle, the criterion itself is maximised.
+is the fixed point of the Fellner-Schall method (Wood and Fasiolo, 2017), in far fewer steps. The
+likelihood may be far from a quadratic, so steps stay in a trust region, and are judged by the
+criterion itself.
 """
 
 from __future__ import annotations
@@ -13,7 +14,6 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import optimize
 
 from dlreg._likelihood.estimate import Estimate
 from dlreg._likelihood.penalty import Smoothing
@@ -23,14 +23,17 @@ from dlreg._numerics.newton import ascend
 from dlreg._optimize.multimodality import may_be_multimodal
 
 # The most refits between global searches, and the most of those.
-_MOST_REFITS, _MOST_SEARCHES = 12, 3
+_MOST_REFITS, _MOST_SEARCHES = 20, 3
+# The first and the least radius of the trust region, in the log smoothing parameters.
+_FIRST_RADIUS, _LEAST_RADIUS = 4.0, 0.05
+# The Fellner-Schall equations hold a little way from the criterion's maximum, by up to this loss.
+_ALLOWED_LOSS = 0.2
 # The parameters have settled when no smooth's degrees of freedom would change by more than this.
 _SETTLED = 2e-3
 # A global search that gains more than this has found another maximum.
 _ANOTHER_MAXIMUM = 1e-4
-# A smoothing parameter stays between these multiples of its smooth's total information. At the
-# second, the smooth is a line to within 1e-5 degrees of freedom.
-_LEAST, _MOST = 1e-14, 1e5
+# At this multiple of its total information, a smooth is a line to within 1e-5 degrees of freedom.
+_MOST = 1e5
 _GRID = np.linspace(0.0, 1.0, 30)
 
 
@@ -98,18 +101,32 @@ class _Selection:
 
     def settled(self, fit: _Penalised) -> _Penalised:
         """Alternate between the coefficients and the smoothing parameters."""
-        visited = []
+        if not _has_information(fit.estimate) and self.is_global:
+            # A rough curve can take a fit to a limit that a straighter one stays clear of.
+            straighter = self._refitted(fit, fit.weights * np.exp(2 * _FIRST_RADIUS))
+            fit = straighter if _has_information(straighter.estimate) else fit
+        if not _has_information(fit.estimate) or not (
+            fit.estimate.converged or self.maxiter is None
+        ):
+            return fit
+        best, radius, has_fallen = fit, _FIRST_RADIUS, False
         for _ in range(_MOST_REFITS):
-            estimate = fit.estimate
-            if not _has_information(estimate) or not (estimate.converged or self.maxiter is None):
-                return fit
-            criterion = _Criterion(estimate, self.blocks, fit.weights)
-            logs = criterion.maximum()
-            if np.abs(criterion.edf(logs) - criterion.edf(criterion.current)).max() < _SETTLED:
-                return fit
-            visited.append(fit)
-            fit = self._refitted(fit, np.exp(logs))
-        return self._by_simplex(max(visited, key=self._restricted_likelihood))
+            criterion = _Criterion(fit.estimate, self.blocks, fit.weights)
+            step = criterion.maximum(radius) - criterion.current
+            change = criterion.edf(criterion.current + step) - criterion.edf(criterion.current)
+            if np.abs(change).max() < _SETTLED:
+                return best if has_fallen and np.abs(step).max() > 0.9 * radius else fit
+            # A step toward a line is safe at any length, until one has failed.
+            step = np.minimum(step, radius) if has_fallen else step
+            trial = self._refitted(fit, fit.weights * np.exp(step))
+            now, then, top = map(self._restricted_likelihood, (trial, fit, best))
+            if not now > then - 0.1 * _ALLOWED_LOSS:
+                radius, has_fallen = 0.4 * min(np.abs(step).max(), 2 * radius), True
+            if now > top - _ALLOWED_LOSS:
+                fit, best = trial, trial if now > top else best
+            if radius < _LEAST_RADIUS:
+                break
+        return best
 
     def _restricted_likelihood(self, fit: _Penalised) -> float:
         """Give Laplace's approximation to the integral over the penalised coefficients."""
@@ -117,28 +134,15 @@ class _Selection:
             return -np.inf
         own = np.concatenate(self.blocks)
         factor = np.sqrt(fit.problem.penalty[own])[:, None] * fit.estimate.cov_factor[own]
-        return fit.estimate.llf + 0.5 * np.linalg.slogdet(factor @ factor.T)[1]
-
-    def _by_simplex(self, best: _Penalised) -> _Penalised:
-        origin = np.log(best.weights)
-        low, high = _Criterion(best.estimate, self.blocks, best.weights).box
-
-        def loss(logs: Array) -> float:
-            nonlocal best
-            fit = self._refitted(best, np.exp(np.clip(logs, low, high)))
-            best = max(best, fit, key=self._restricted_likelihood)
-            return min(-self._restricted_likelihood(fit), 1e300)
-
-        corners = origin - np.eye(len(origin) + 1, len(origin))
-        options = {"initial_simplex": corners, "xatol": np.inf, "fatol": 1e-3}
-        optimize.minimize(loss, origin, method="Nelder-Mead", options=options)
-        return best
+        # The posterior is no wider than the prior, though an indefinite information may say so.
+        shares = np.minimum(np.linalg.svd(factor, compute_uv=False), 1.0)
+        return fit.estimate.llf + np.log(shares).sum()
 
     def completed(self, fit: _Penalised) -> Estimate:
         """Add the degrees of freedom, and take the penalty out of `llf`."""
         problem, estimate, penalty = self.problem, fit.estimate, fit.problem.penalty
         grams = tuple(problem.gram(problem.positions(s.labels + s.line)) for s in self.smooths)
-        edf = 1 - penalty * (estimate.cov_factor**2).sum(axis=1)
+        edf = np.maximum(1 - penalty * (estimate.cov_factor**2).sum(axis=1), 0.0)
         if not (is_chosen := _has_information(estimate)):
             edf = np.ones(len(penalty))
             for block in self.blocks:
@@ -181,7 +185,7 @@ class _Criterion:
         totals = self.member @ (self.information.diagonal() / self.variances)
         # Under a large weight the information is known only to the rounding of that weight.
         totals = np.maximum(totals, 1e-9 * weights)
-        self.box = np.log(_LEAST * totals), np.log(_MOST * totals)
+        self.highest = np.log(_MOST * totals)
 
     def _penalty(self, logs: Array) -> Array:
         return (np.exp(logs) @ self.member) * self.variances
@@ -208,10 +212,13 @@ class _Criterion:
         )
         return value, 0.5 * (self.member.sum(axis=1) - shrunk), hessian
 
-    def maximum(self) -> Array:
-        """Scan each parameter's range, since there may be two peaks, then take Newton steps."""
-        low, high = self.box
-        logs = np.clip(self.current, low, high)
+    def maximum(self, radius: float) -> Array:
+        """Maximise, with no log parameter more than `radius` below its present value.
+
+        Each range is scanned first, since there may be two peaks.
+        """
+        low, high = self.current - radius, np.maximum(self.highest, self.current)
+        logs = self.current
         for j in range(len(logs)):
             trials = np.tile(logs, (len(_GRID) + 1, 1))
             trials[1:, j] = low[j] + _GRID * (high - low)[j]
@@ -219,4 +226,4 @@ class _Criterion:
             logs = trials[
                 np.argmax(np.where(values > values[0] + _ANOTHER_MAXIMUM, values, values[0]))
             ]
-        return ascend(self._derivatives, logs[None], box=self.box, tolerance=1e-7).point[0]
+        return ascend(self._derivatives, logs[None], box=(low, high), tolerance=1e-7).point[0]
