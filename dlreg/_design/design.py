@@ -202,6 +202,8 @@ class Design:
                     f"{listing(levels[pd.unique(found[unseen])])} in "
                     f"{name_rows(unseen, table.index)}. Only a level with rows in the fit has an "
                     f"effect: {listing(grouping.levels)}."
+                    + " Separated levels were dropped, and have none."
+                    * bool(self.dropped.levels)
                 )
         return codes
 

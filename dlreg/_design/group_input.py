@@ -11,7 +11,7 @@ import pandas as pd
 from .columns import Column, read_column
 from .expressions import Expression
 from .messages import listing
-from .scope import Scope
+from .scope import QUOTE, Scope
 from .syntax import Formula, parse
 from .table import Table, as_array, from_polars, is_polars
 
@@ -99,12 +99,12 @@ def _absorbed_factors(value: Any, table: Table) -> list[tuple[str, ...]] | None:
     if isinstance(value, pd.Series) and isinstance(name, str) and table.has(name):
         # New rows can then be coded by name, which would be wrong for df.year // 10.
         own = table.align(value, "absorb").array.equals(table.column(name, "absorb").array)
-        return [(f"Q({name!r})",)] if own else None
+        return [(f"{QUOTE}({name!r})",)] if own else None
     if not isinstance(value, str):
         return None
     for names in ([value], [part.strip() for part in value.split(":")]):
         if all(map(table.has, names)):
-            return [tuple(f"Q({name!r})" for name in names)]
+            return [tuple(f"{QUOTE}({name!r})" for name in names)]
     if "^" in value:
         raise ValueError(f"In absorb, write the interaction as {value.replace('^', ':')!r}.")
     if not (set(value) & set("+*/([") or table.has(value.partition(".")[0])):

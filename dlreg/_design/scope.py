@@ -20,6 +20,8 @@ from .table import Table, is_polars, part_name
 from .transforms import StatefulTransform, is_stateful
 
 _ABSENT = object()
+# patsy's Q, under a name that no function of the caller's hides.
+QUOTE = "_column"
 _R_FUNCTIONS = {
     "factor": "Write C(...).",
     "offset": "Pass offset= or exposure= to from_formula.",
@@ -129,6 +131,8 @@ class Scope:
     def callee(self, node: ast.expr) -> Any:
         """Return the function that a plain or dotted name calls. No column or number hides it."""
         if isinstance(node, ast.Name):
+            if node.id == QUOTE:
+                return patsy.builtins.Q
             found = self.value(node.id)
             return found if callable(found) else SUPPLIED.get(node.id, _ABSENT)
         if isinstance(node, ast.Attribute) and isinstance(node.value, ast.Name):

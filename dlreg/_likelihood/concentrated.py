@@ -23,8 +23,12 @@ from dlreg._numerics.jets import Array
 from dlreg._numerics.newton import ascend
 
 _ROWS_FOR_EACH_LEVEL = 20
+# First effects are matched again until the last factor's change by less than this log time.
+_NEAR, _MOST_SWEEPS = 3.0, 50
 # An effect with less information than this, for each of its rows, is running to infinity.
 _NO_INFORMATION = 1e-7
+# So is a combination of effects whose rows have none, if Newton's next step is still this long.
+_STILL_MOVING = 1e-3
 
 
 class _Absorbing(ModalLikelihood):
@@ -69,13 +73,17 @@ class _Absorbing(ModalLikelihood):
         residuals -= coordinates.log_time_origin
         if columns is not None:
             residuals -= unit * columns.times(point[coordinates.slices[main]])
-        times, effects = np.exp(np.clip(residuals, -300, 300)), {}
-        for c in self.layout.order:
-            levels = self._columns[c].levels
-            means = (levels.total(times) + 1e-300) / (levels.total(1.0) + 1e-300)
-            times /= levels.spread(means)
-            effects[c] = np.log(means) / unit
-        start = self.layout.join([effects[c] for c in range(len(effects))])
+        effects: list[Any] = [0.0] * len(self._columns)
+        for _ in range(_MOST_SWEEPS):
+            for c in self.layout.order:
+                levels = self._columns[c].levels
+                times = np.exp(np.clip(residuals, -300, 300))
+                logs = np.log((levels.total(times) + 1e-300) / (levels.total(1.0) + 1e-300))
+                residuals -= levels.spread(logs)
+                effects[c] = effects[c] + logs / unit
+            if np.abs(logs).max() < _NEAR or len(effects) == 1:
+                break
+        start = self.layout.join(effects)
         if coordinates.structure.family.has_joint_range:
             return self._inside_joint_range(point, start, unit)
         return start
@@ -163,7 +171,8 @@ class ConcentratedLikelihood(_Absorbing):
             self.factors.rank,
             tuple(self.factors.components),
         )
-        sentences = filter(None, [estimate.boundary, self._describe_infinite(modes)])
+        infinite = self._describe_infinite(modes, is_regular=estimate.boundary is None)
+        sentences = filter(None, [estimate.boundary, infinite])
         return replace(
             estimate,
             cov_factor=estimate.cov_factor[:, kept],
@@ -171,7 +180,7 @@ class ConcentratedLikelihood(_Absorbing):
             boundary=" ".join(sentences) or None,
         )
 
-    def _describe_infinite(self, modes: Modes) -> str | None:
+    def _describe_infinite(self, modes: Modes, is_regular: bool) -> str | None:
         """Count the levels that are separated, but whose rows could not be dropped."""
         weights = 1.0 if self.rows.weights is None else self.rows.weights
         counts = []
@@ -181,11 +190,26 @@ class ConcentratedLikelihood(_Absorbing):
             if count := int(is_flat.sum()):
                 counts.append(f"{count:,} level{'s' * (count > 1)} of {block.group}")
         if not counts:
-            return None
+            return self._describe_separated(modes) if is_regular else None
         return (
             f"The data put no finite bound on the effects of {' and '.join(counts)}, as when a "
             "level has only the least count that it could have, or only zeros behind a hurdle. "
             "The coefficients hold, but do not report those effects or their rows' predictions."
+        )
+
+    def _describe_separated(self, modes: Modes) -> str | None:
+        """Count the rows that the effects of several factors separate together."""
+        weights = 1.0 if self.rows.weights is None else self.rows.weights
+        information = modes.conditional.row_information(modes.terms, 0, 0)
+        (moves,) = modes.conditional.shifts(self.layout.split(modes.step)).values()
+        runs = (np.abs(information) < _NO_INFORMATION * weights) & (np.abs(moves) > _STILL_MOVING)
+        if not runs.any():
+            return None
+        names = " and ".join(block.group for block in self.blocks)
+        return (
+            f"The effects of {names} together separate "
+            f"{runs.sum():,} rows, which have only zeros or are only censored. So some effects run "
+            "to infinity. The coefficients hold, but do not report the effects."
         )
 
 

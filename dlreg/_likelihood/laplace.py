@@ -19,6 +19,9 @@ from dlreg._likelihood.modal import ModalLikelihood, Modes
 from dlreg._likelihood.singular import with_singular_covariances
 from dlreg._numerics.jets import Array
 
+# Other modes are sought from these standardised effects, and count if they change llf by this.
+_STARTS, _SAME_MODE = (-2.0, 0.0, 2.0), 0.01
+
 
 class LaplaceLikelihood(ModalLikelihood):
     """Its gradient is exact. The log determinant's curvature comes from differences of that."""
@@ -73,7 +76,20 @@ class LaplaceLikelihood(ModalLikelihood):
 
     def completed(self, estimate: Estimate, point: Array, cov_factor: Array) -> Estimate:
         effects = self.effects(point, cov_factor)
+        if self.coordinates.structure.parts:
+            effects = replace(effects, integration_error=self._spread_over_modes(point))
         return with_singular_covariances(self, replace(estimate, effects=effects), point)
+
+    def _spread_over_modes(self, point: Array) -> float:
+        """Give how far the value differs between the effects' modes, if there are several.
+
+        A group of zeros may owe them to a zero part or to its own effect, and likewise for a cure.
+        """
+        own = self.modes(point, 0)
+        starts = (np.full(self.layout.size, u) for u in _STARTS)
+        found = [own, *(self._maximised(own.conditional, start, False) for start in starts)]
+        spread = np.ptp([self._at_modes(modes, 0)[0] for modes in found if modes is not None])
+        return float(spread) if spread > _SAME_MODE else 0.0
 
     def effects(self, point: Array, cov_factor: Array) -> GroupEffects:
         """Put the conditional modes, and their derivatives, on the link scale."""

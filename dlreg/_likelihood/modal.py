@@ -139,7 +139,7 @@ class ModalLikelihood(GroupedLikelihood):
             modes = self.modes(point, 0)
         except np.linalg.LinAlgError:
             return {}
-        return modes.conditional.shifts(modes.columns)
+        return modes.conditional.shifts(self.layout.split(modes.effects + modes.step))
 
     def remember(self, point: Array, effects: Array, sensitivity: Array | None = None) -> None:
         """Keep modes as a start for nearby points."""

@@ -36,6 +36,13 @@ def _unsettled_integral(problem: Problem, estimate: Estimate) -> str | None:
     effects = estimate.effects
     if effects is None or not effects.integration_error:
         return None
+    if effects.n_quad == 1:
+        return (
+            "Some groups' effects have two modes, as when a group's zeros may be extra or due "
+            "to its effect. Laplace's approximation takes one, and llf differs by "
+            f"{effects.integration_error:.2g} between them, so these estimates are not reliable. "
+            "Keep one grouping and leave n_quad out, which integrates over both."
+        )
     return (
         f"The integral did not settle with {effects.n_quad} nodes, so llf may be off by "
         f"{effects.integration_error:.2g} or more. That happens when a group's likelihood has "

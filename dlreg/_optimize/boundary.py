@@ -86,7 +86,9 @@ def _at_boundary(
     optimum, params = diagnosis.optimum, estimate.params
     # Far out, the coefficients can hold fewer digits than the coordinates do.
     llf = log_likelihood(problem, params, estimate.integer)
-    if problem.smooths:
+    if problem.grouped and llf == -np.inf:  # from a cold start, the effects were not found
+        llf = estimate.llf
+    elif problem.smooths:
         llf -= 0.5 * problem.penalty @ params**2
     errors = np.sqrt(np.nansum(estimate.cov_factor**2, axis=1))
     flat = np.linalg.norm(estimate.open_directions, axis=1) > TOL.flat_share * errors
@@ -216,16 +218,19 @@ def _diverging(
 
 def _far_ends(maximizer: Maximizer, diagnosis: Diagnosis, only_flat: bool) -> dict[str, float]:
     """Give the limits of the shapes that are far out, or only of those along flat directions."""
-    ends = {}
+    ends, is_any_far = {}, False
     # The outermost shape comes first, because it is the one that the message says to hold.
     for parameter in reversed(maximizer.structure.parameters):
         if parameter.name in maximizer.shapes:
             index = maximizer.coordinates.levels[parameter.name]
             position = diagnosis.optimum.point[index]
             is_flat = np.linalg.norm(diagnosis.flat[index]) > TOL.level_loading
-            if abs(position) > TOL.far and (is_flat or not only_flat):
+            is_far = abs(position) > TOL.far and (is_flat or not only_flat)
+            # On a flat ridge, one shape may lag behind another.
+            if is_far or (only_flat and is_flat and abs(position) > TOL.vague):
                 ends[parameter.name] = float(parameter.to_natural(np.copysign(np.inf, position)))
-    return ends
+                is_any_far |= is_far
+    return ends if is_any_far else {}
 
 
 def _known_limit(problem: Problem, ends: Mapping[str, float]) -> Limit | None:

@@ -26,6 +26,8 @@ _MISLEADING = 0.1
 # The log standard deviation, per unit of a column, from which effects grow out of a fit without.
 _LOG_SMALL_SD = -4.0
 _TIE = 1e-6
+# The number of nodes is checked again after this many Newton steps, at most so many times.
+_LEG, _MOST_LEGS = 15, 12
 
 
 @np.errstate(all="ignore")
@@ -80,21 +82,33 @@ def _accurate(
     start: Array | None,
     limits: dict[str, Any],
 ) -> Estimate:
-    estimate = search(problem, start, objective=objective, **limits)
-    while True:
-        point = objective.coordinates.point(estimate.params, None)
-        finer, error = with_enough_nodes(objective, point)
-        if finer is objective:
-            assert estimate.effects is not None
-            effects = replace(
-                estimate.effects, integration_error=error, is_rule_given=problem.n_quad is not None
-            )
-            return replace(estimate, effects=effects)
-        objective, coarse = finer, estimate
-        maxiter = limits.get("maxiter")
-        estimate = search(problem, coarse.params, objective=objective, maxiter=maxiter)
-        if start is None and maxiter is None and abs(estimate.llf - coarse.llf) > _MISLEADING:
+    """Search with few nodes, and follow that maximum as the rule grows."""
+    estimate = first = search(problem, start, objective=objective, **limits)
+    maxiter, coarse = limits.get("maxiter"), objective
+    is_unfinished = False
+    for _ in range(_MOST_LEGS):
+        finer, error = with_enough_nodes(
+            objective, objective.coordinates.point(estimate.params, None)
+        )
+        # An integral that does not settle is too rough to maximise any further.
+        if finer is objective and (error or not is_unfinished):
+            break
+        objective, steps = finer, _LEG if maxiter is None else maxiter
+        estimate = search(problem, estimate.params, objective=objective, maxiter=steps)
+        is_unfinished = maxiter is None and not estimate.converged and estimate.iterations >= steps
+    if objective is not coarse and maxiter is None and not error:
+        if not estimate.converged or estimate.boundary is not None:
+            estimate = search(problem, estimate.params, objective=objective)
+        estimate = replace(estimate, modes=(estimate.llf, *first.modes[1:]))
+        if start is None and abs(estimate.llf - first.llf) > _MISLEADING:
             again = search(problem, objective=objective)
             estimate = again if again.llf > estimate.llf - _TIE else estimate
-        else:
-            estimate = replace(estimate, modes=(estimate.llf, *coarse.modes[1:]))
+        point = objective.coordinates.point(estimate.params, None)
+        if with_enough_nodes(objective, point)[0] is not objective:
+            return _accurate(search, problem, objective, estimate.params, {})
+    assert estimate.effects is not None
+    error = error or estimate.effects.integration_error
+    is_given = problem.n_quad is not None
+    return replace(
+        estimate, effects=replace(estimate.effects, integration_error=error, is_rule_given=is_given)
+    )

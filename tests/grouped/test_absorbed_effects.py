@@ -216,3 +216,25 @@ def test_the_correction_is_refused_or_doubted_where_it_overshoots():
     for is_corrected in (False, True):
         with pytest.warns(UserWarning, match="overshoots when 25% of the rows are censored"):
             model.fit(bias_correction=is_corrected)
+
+
+def test_separation_that_involves_the_effects_is_named():
+    data = panel().assign(treated=lambda d: 1.0 * ((d.firm == 0) & (d.year > 2)))
+    data.loc[:2, "y"] = 0
+    shifted = "I(treated + firm % 5 + year % 3)"
+    with pytest.warns(dlreg.BoundaryWarning, match="separation: they act on 3 rows with only zer"):
+        result = dlreg.Poisson.from_formula(
+            f"y ~ x + {shifted}", data, absorb=["firm", "year"]
+        ).fit()
+    others = dlreg.Poisson.from_formula("y ~ x", data[3:], absorb=["firm", "year"]).fit()
+    assert result.llf == pytest.approx(others.llf, abs=1e-5)
+    # Two panels that share no firm and no year are joined by one zero.
+    apart = data[8:].assign(year=lambda d: d.year + 8 * (d.firm > 7))
+    joined = pd.concat([apart, apart[:1].assign(year=9, y=0)], ignore_index=True)
+    with pytest.warns(dlreg.BoundaryWarning, match="firm and year together separate 1 rows"):
+        dlreg.Poisson.from_formula("y ~ x", joined, absorb=["firm", "year"]).fit()
+
+
+def test_a_function_of_the_callers_does_not_hide_an_absorbed_column():
+    model = dlreg.Poisson.from_formula("y ~ x", panel(), absorb="firm", eval_env={"Q": print})
+    assert list(model.fit().fixed_effects) == ["firm"]
