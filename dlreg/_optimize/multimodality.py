@@ -68,12 +68,16 @@ def in_canonical_order(problem: Problem) -> Problem:
     rows = source.observations
     if problem.grouped or len(rows) > TOL.many_rows or not may_be_multimodal(problem):
         return problem
-    is_profiled = any(p.search_bounds.is_profiled for p in problem.structure.parameters[1:])
-    if not is_profiled and not any(long_tails(source)):  # then there is a single start
+    structure = problem.structure
+    designs = {name: x for name, x in source.matrices.items() if not is_constant(x)}
+    # A plain regression follows its profiles, and has no distant start unless a tail is long.
+    is_plain = not (structure.parts or rows.is_truncated or designs.keys() - {structure.main})
+    is_profiled = any(p.search_bounds.is_profiled for p in structure.parameters[1:])
+    is_sensitive = is_profiled and (structure.family.has_competing_hazards or not is_plain)
+    if not is_sensitive and not any(long_tails(source)):
         return problem
-    designs = [matrix for matrix in source.matrices.values() if not is_constant(matrix)]
     columns = [np.arcsinh(np.minimum(x, 1e13)) for x in rows.arrays().values()]
-    table = np.column_stack([*columns, *rows.offsets.values(), *designs])
+    table = np.column_stack([*columns, *rows.offsets.values(), *designs.values()])
     # The key combines the columns with irrational weights, so that unequal rows differ in it.
     weights = np.cos(1.0 + np.arange(table.shape[1])) / (np.abs(table).max(axis=0) + 1e-300)
     return source.take(np.argsort((table * weights).sum(axis=1)))
