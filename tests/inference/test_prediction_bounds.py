@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import optimize, stats
+from scipy import optimize, special, stats
 
 import dlreg
 from tests.inference.prediction_cases import counts, fitted, quiet_fit, with_idle_plant
@@ -98,6 +98,20 @@ def test_a_future_poisson_count_has_the_interval_of_the_exact_predictive_law():
     assert found.upper > results.predict(ONE, "quantile", q=0.95)[0] + 5
     bound = results.prediction_interval(ONE, side="upper").iloc[0]
     assert bound.tolist() == [-np.inf, found.upper]
+
+
+@pytest.mark.parametrize(
+    ("formula", "options"), [("y ~ (1 | g)", {}), ("y ~ 0 + C(g)", {}), ("y ~ x", {"absorb": "g"})]
+)
+def test_a_future_count_in_a_group_of_two_rows_is_averaged_over_its_effect(formula, options):
+    rng, g = np.random.default_rng(0), np.arange(60) // 2
+    y = np.ceil(np.exp(6 + 1.5 * rng.normal(size=30)[g]) * rng.exponential(size=60))
+    data = pd.DataFrame({"y": y, "g": g, "x": np.arange(60) % 2})
+    results = dlreg.Geometric.from_formula(formula, data, **options).fit()
+    eta, se = results.get_prediction(data[:1], "linear").summary_frame().iloc[0, :2]
+    upper, (u, w) = results.prediction_interval(data[:1]).upper[0], special.roots_hermitenorm(80)
+    beyond = np.exp(-(upper + 1) / np.exp(eta + se * u)) @ w / w.sum()
+    assert se > 0.5 and beyond == pytest.approx(0.025, rel=0.05)
 
 
 @pytest.mark.parametrize("case", ["shape", "hurdle", "truncated", "clusters", "MOU"])

@@ -96,6 +96,8 @@ def _needs_influences(fit: Fit) -> bool:
 def _sandwich(fit: Fit, lines: int) -> Callable[[Array, Any], Array] | None:
     """Give the function that sums the rows' influences on some lines, or say why there is none."""
     squares, subject = fit.covariance.squares, "Under absorbed effects, a robust standard error"
+    if np.isnan(fit.estimate.cov_factor).any():  # The fit has said why it has no errors.
+        return None
     if fit.data is None or squares is None:
         warn(
             f"{subject} of a prediction needs the fitted rows, so without the data it is NaN. Use "
