@@ -229,7 +229,7 @@ def _far_ends(maximizer: Maximizer, diagnosis: Diagnosis, only_flat: bool) -> di
             # On a flat ridge, one shape may lag behind another.
             if is_far or (only_flat and is_flat and abs(position) > TOL.vague):
                 ends[parameter.name] = float(parameter.to_natural(np.copysign(np.inf, position)))
-                is_any_far |= is_far
+                is_any_far |= bool(is_far)
     return ends if is_any_far else {}
 
 
