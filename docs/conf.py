@@ -19,7 +19,7 @@ def _front_page(app: Any, name: str, source: list[str]) -> None:
     """Show the README as the front page, with the contents in the order of its table."""
     if name == "index":
         text = (Path(__file__).parents[1] / "README.md").read_text(encoding="utf-8")
-        pages = re.findall(r"^\|.*?\]\(docs/([\w-]+)\.\w+\)", text, re.MULTILINE)
+        pages = re.findall(r"\]\(docs/([\w-]+)\.\w+\)", text.partition("## Manual")[2])
         contents = "\n".join(["```{toctree}", ":hidden:", *dict.fromkeys(pages), "```"])
         source[0] = f"{text.replace('](docs/', '](')}\n{contents}\n"
 

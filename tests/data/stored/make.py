@@ -23,16 +23,26 @@ NEW_ROWS = {"x": [0.5, 1.0, 2.0], "plant": ["a", "b", "a"], "t": [1.0, 10.0, 2.0
 
 def numbers(result):
     """Compute what is compared, from the result alone."""
-    found = {
-        "params": result.params,
-        "cov_params": result.cov_params(),
-        "pvalues": result.pvalues,
-        "criteria": [result.llf, result.llnull, result.llr_pvalue, result.bic, result.df_resid],
-        "natural_params": result.natural_params(),
-        "predictions": result.get_prediction(pd.DataFrame(NEW_ROWS)).summary_frame(),
-    }
-    if result.model.endog is not None:
-        found |= {"loglike": result.model.loglike(result.params), "resid": result.resid}
+    rows = pd.DataFrame(NEW_ROWS).assign(entry=-1)
+    found = {"params": result.params}
+    if isinstance(result.model, dlreg.CompetingRisks):
+        incidence = result.get_prediction(rows, "incidence", y_values=5, cause="wear")
+        found |= {"cov_params": result.cov_params(), "predictions": incidence.summary_frame()}
+    elif result._fit.estimate.elastic_net is not None:
+        found["predictions"] = result.predict(rows)
+    else:
+        quantity = {"which": "sf", "y_values": 5} if result._fit.structure.cure else {}
+        found |= {
+            "cov_params": result.cov_params(),
+            "pvalues": result.pvalues,
+            "criteria": [result.llf, result.llnull, result.llr_pvalue, result.bic, result.df_resid],
+            "natural_params": result.natural_params(),
+            "predictions": result.get_prediction(rows, **quantity).summary_frame(),
+        }
+        if result.model.endog is not None:
+            found["loglike"] = result.model.loglike(result.params)
+            if not quantity and not result._fit.design.has_subjects:
+                found["resid"] = result.resid
     return {name: np.asarray(value, dtype=float).tolist() for name, value in found.items()}
 
 
@@ -60,6 +70,36 @@ def _fits():
     yield "integer", dlreg.EDU.from_formula("y ~ 1", table(), status="status").fit()
     yield "moments", dlreg.DW.from_formula("y ~ 1", table()).fit_moments()
     yield "constants", _with_constants(data)
+    yield from _later_kinds(rng)
+
+
+def _later_kinds(rng):
+    """Fit each kind of model that format 2 added."""
+    data = pd.DataFrame({"x": rng.uniform(0, 3, 72), "plant": list("abcdef") * 12})
+    data["t"], data["unit"] = np.repeat([1.0, 2.0, 10.0], 24), np.arange(72)
+    effects = rng.normal(0, 0.7, 6)[data.unit % 6] + 0.2 * data.t
+    data["y"] = np.floor(np.exp(1.5 + np.sin(2 * data.x) + effects) * rng.weibull(2.5, 72))
+    build = dlreg.DW.from_formula
+    yield "random", build("y ~ x + (1 | plant)", data).fit()
+    crossed = build("y ~ x + (1 | plant) + (1 | t)", data).fit()
+    crossed.remove_data()
+    yield "crossed_without_data", crossed
+    yield "absorbed", build("y ~ x", data, absorb=["plant", "t"]).fit(cov_type="HC1")
+    yield "corrected", build("y ~ x", data, absorb="plant").fit(bias_correction=True)
+    survey = {"cov_type": "survey", "cov_kwds": {"strata": "plant"}}
+    yield "survey", build("y ~ x", data, prob_weights="t").fit(**survey)
+    yield "smooth", build("y ~ s(x, k=5) + t", data).fit()
+    yield "constrained", build("y ~ x + t", data).fit_constrained("x + t = 0")
+    yield "lasso", build("y ~ x + t + plant", data).fit_regularized(0.1)
+    ended = data.assign(seen=data.unit % 4 > 0, y=data.y.where(data.unit % 4 > 0, 500))
+    yield "cure", build("y ~ x", ended, status="seen", cure=True).fit()
+    late = data[data.y > 0]
+    episodes = pd.concat([late.assign(y=1, seen=0, entry=-1), late.assign(seen=1, entry=0)])
+    options = {"status": "seen", "truncation": "entry", "subject": "unit"}
+    yield "episodes", build("y ~ x", episodes, **options).fit()
+    causes = data.assign(cause=np.array(["wear", "crack", "none"])[data.unit // 2 % 3])
+    risks = dlreg.CompetingRisks.from_formula("y ~ x", causes, cause="cause", censored="none")
+    yield "competing", risks.fit()
 
 
 def _with_constants(data):
@@ -91,7 +131,7 @@ def _with_constants(data):
 
 
 def main():
-    warnings.simplefilter("ignore", dlreg.BoundaryWarning)
+    warnings.simplefilter("ignore", UserWarning)
     for name, result in _fits():
         path = FOLDER / f"format{FORMAT}_{name}.pickle"
         result.save(path)
