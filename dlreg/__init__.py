@@ -54,7 +54,7 @@ from dlreg._models.catalogue import (
     Geometric,
     Poisson,
 )
-from dlreg._models.competing import CompetingRisks
+from dlreg._models.competing.model import CompetingRisks
 from dlreg._models.cross_validation import cross_validate
 from dlreg._models.storage.states import restore
 from dlreg._simulation import monte_carlo

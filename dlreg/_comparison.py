@@ -12,7 +12,7 @@ import pandas as pd
 from dlreg._inference.comparison import lr, ranking
 from dlreg._inference.competing import comparison as competing
 from dlreg._inference.competing.fit import risks_of
-from dlreg._models.results_comparison import fit_of
+from dlreg._models.results.comparison import fit_of
 
 
 def lr_test(

@@ -59,6 +59,6 @@ def make_rows(
 ) -> Rows:
     """Check the options, and join them and the codes, of all rows, to the valid rows' matrices."""
     rows = positions_of(valid)
-    kept = take_rows(options, rows)
+    kept: dict[str, Any] = take_rows(options, rows)
     check_options(kept, given, index if rows is None else index[rows])
     return Rows(index, valid, matrices, frame=frame, codes=take_rows(codes, rows), **kept)

@@ -10,8 +10,8 @@ from scipy import sparse
 
 from dlreg._design import GroupedTerm
 from dlreg._inference.fit import Fit
-from dlreg._likelihood.effects import GroupEffects
-from dlreg._likelihood.groups import label_pairs
+from dlreg._likelihood.grouped.blocks import label_pairs
+from dlreg._likelihood.grouped.effects import GroupEffects
 from dlreg._numerics.jets import Array
 
 

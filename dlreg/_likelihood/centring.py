@@ -9,9 +9,9 @@ import numpy as np
 
 from dlreg._likelihood.basis import Basis
 from dlreg._likelihood.coordinates import Coordinates, JetVariable
+from dlreg._likelihood.grouped.variances import VarianceCoordinates
 from dlreg._likelihood.observations import Observations, random_rows
 from dlreg._likelihood.structure import Structure
-from dlreg._likelihood.variances import VarianceCoordinates
 from dlreg._numerics.jets import Array, Number, Result, unstack, value_of
 from dlreg._numerics.roots import invert
 from dlreg.families._discretized import Discretized

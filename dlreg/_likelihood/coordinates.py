@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from dlreg._likelihood.basis import Basis
+from dlreg._likelihood.grouped.variances import VarianceCoordinates
 from dlreg._likelihood.structure import Structure
-from dlreg._likelihood.variances import VarianceCoordinates
 from dlreg._numerics.jets import Array, Jet, Number, value_of, variable
 from dlreg.families._family import Values
 from dlreg.families._parameters import SearchBounds

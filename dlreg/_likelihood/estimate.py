@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from dlreg._likelihood.effects import GroupEffects
+from dlreg._likelihood.grouped.effects import GroupEffects
 from dlreg._likelihood.penalty import Smoothing
 from dlreg._numerics.jets import Array
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from dlreg._likelihood.basis import raw_basis
 from dlreg._likelihood.coordinates import Coordinates
-from dlreg._likelihood.grouped import GroupedLikelihood
+from dlreg._likelihood.grouped.base import GroupedLikelihood
 from dlreg._likelihood.objective import Objective
 from dlreg._likelihood.objectives import objective_of, with_enough_nodes
 from dlreg._likelihood.problem import Problem

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from dlreg._likelihood.centring import suitable_coordinates
-from dlreg._likelihood.concentrated import AdjustedLikelihood, ConcentratedLikelihood
-from dlreg._likelihood.laplace import LaplaceLikelihood
+from dlreg._likelihood.grouped.concentrated import AdjustedLikelihood, ConcentratedLikelihood
+from dlreg._likelihood.grouped.laplace import LaplaceLikelihood
+from dlreg._likelihood.grouped.quadrature import QuadratureLikelihood
+from dlreg._likelihood.grouped.variances import VarianceCoordinates
 from dlreg._likelihood.objective import Objective
 from dlreg._likelihood.problem import Problem
-from dlreg._likelihood.quadrature import QuadratureLikelihood
 from dlreg._likelihood.row_likelihood import RowLikelihood
-from dlreg._likelihood.variances import VarianceCoordinates
 from dlreg._numerics.jets import Array
 
 # Quadrature is the default for one grouping with up to this many effects.

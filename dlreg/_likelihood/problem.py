@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from dlreg._likelihood.absorbed import AbsorbedFactors
 from dlreg._likelihood.basis import (
     Basis,
     CollinearError,
@@ -19,7 +18,8 @@ from dlreg._likelihood.basis import (
     whiten_beside_constant,
 )
 from dlreg._likelihood.estimate import Estimate
-from dlreg._likelihood.groups import GroupedBlock, connected_sets
+from dlreg._likelihood.grouped.absorbed import AbsorbedFactors
+from dlreg._likelihood.grouped.blocks import GroupedBlock, connected_sets
 from dlreg._likelihood.observations import Observations, random_rows
 from dlreg._likelihood.penalty import Roughness
 from dlreg._likelihood.predictors import coefficient_slices, estimated_law, linear_predictors

@@ -33,20 +33,14 @@ from dlreg._likelihood.predictors import linear_predictors
 from dlreg._likelihood.problem import Problem
 from dlreg._likelihood.structure import Structure
 from dlreg._likelihood.threads import row_threads
-from dlreg._models import (
-    by_scale,
-    grouped_options,
-    optimizers,
-    rebuilding,
-    results_moments,
-    results_regularized,
-    subclasses,
-)
+from dlreg._models import by_scale, grouped_options, optimizers, rebuilding, subclasses
 from dlreg._models.cautions import cautions
-from dlreg._models.data import LabelledData
 from dlreg._models.options import check_identified, make_problem, make_structure, other_designs
-from dlreg._models.regularization import RegularizationMembers
-from dlreg._models.results import DiscreteLifetimeResults, DiscreteLifetimeResultsWrapper
+from dlreg._models.regularization import results as results_regularized
+from dlreg._models.regularization.members import RegularizationMembers
+from dlreg._models.results import moments as results_moments
+from dlreg._models.results.core import DiscreteLifetimeResults, DiscreteLifetimeResultsWrapper
+from dlreg._models.statsmodels_private import LabelledData, ModelHooks
 from dlreg._models.storage import states
 from dlreg._numerics.jets import Array
 from dlreg._optimize import intercepts, match_moments, search
@@ -84,7 +78,7 @@ _OWN_METHOD = "search"
 _MAXIMIZER = "_maximizer"
 
 
-class DiscreteLifetimeModel(RegularizationMembers, GenericLikelihoodModel):
+class DiscreteLifetimeModel(RegularizationMembers, ModelHooks, GenericLikelihoodModel):
     """Regression for counts from a discrete lifetime family.
 
     Each family is a subclass that sets `family`. Most users build one with `from_formula`, which
@@ -382,12 +376,6 @@ class DiscreteLifetimeModel(RegularizationMembers, GenericLikelihoodModel):
         if sample is not None and sample.weights is None:
             # As in statsmodels' GLM. Its sandwich functions divide by these.
             self.freq_weights = np.broadcast_to(1.0, len(sample.y))
-
-    def _handle_data(self, *args: Any, **kwargs: Any) -> LabelledData:
-        return self.data
-
-    def _get_init_kwds(self) -> dict[str, Any]:
-        return rebuilding.init_keywords(self._structure, self._data.sample)
 
     def initialize(self) -> None:
         """Do nothing. statsmodels would take the rank of the design, which is already known."""

@@ -9,9 +9,9 @@ import numpy as np
 from dlreg._design import Sample
 from dlreg._exceptions import BoundaryWarning, warn
 from dlreg._likelihood.estimate import COX_REID, Estimate
-from dlreg._likelihood.groups import GroupedBlock, connected_sets
+from dlreg._likelihood.grouped.blocks import GroupedBlock, connected_sets
+from dlreg._likelihood.grouped.separation import SEPARATED, separated_rows
 from dlreg._likelihood.problem import Problem
-from dlreg._likelihood.separation import SEPARATED, separated_rows
 from dlreg._likelihood.structure import Structure
 from dlreg._numerics.schur import MAX_DENSE
 from dlreg.families._parameters import Integer

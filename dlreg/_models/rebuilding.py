@@ -1,4 +1,4 @@
-"""Lets statsmodels' tools, such as `Mediation`, build a model again from `_get_init_kwds`.
+"""Lets statsmodels' tools, such as `Mediation`, build a model again from its keywords.
 
 They pass those keywords to the class with resampled rows of `endog` and `exog`, and to
 `from_formula` with a frame in which a covariate is set to a constant, to read its `exog`.

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from dlreg._likelihood.estimate import Estimate
-from dlreg._likelihood.groups import GroupedBlock
+from dlreg._likelihood.grouped.blocks import GroupedBlock
+from dlreg._likelihood.grouped.quadrature import QuadratureLikelihood
 from dlreg._likelihood.objective import Objective
 from dlreg._likelihood.objectives import objective_of, with_enough_nodes
 from dlreg._likelihood.problem import Problem
-from dlreg._likelihood.quadrature import QuadratureLikelihood
 from dlreg._numerics.jets import Array
 from dlreg._numerics.newton import ascend
 from dlreg._optimize.local import Maximizer

@@ -111,7 +111,7 @@ def test_redundant_effects_singletons_and_separate_sets_count_once():
 def test_large_factors_are_solved_iteratively_to_the_same_fit(monkeypatch):
     data = panel(firms=40).assign(city=lambda d: d.index * 7 % 11)
     exact = dlreg.DW.from_formula("y ~ x", data, absorb=["firm", "year", "city"]).fit()
-    monkeypatch.setattr("dlreg._likelihood.absorbed._ITERATIVE_FROM", 0)
+    monkeypatch.setattr("dlreg._likelihood.grouped.absorbed._ITERATIVE_FROM", 0)
     iterative = dlreg.DW.from_formula("y ~ x", data, absorb=["firm", "year", "city"]).fit()
     assert iterative._fit.estimate.effects.is_iterative
     assert_equals_dummies(iterative, exact)

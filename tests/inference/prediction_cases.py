@@ -102,7 +102,8 @@ def numerical_se(results, function, step=1e-5):
             moved = copy.copy(results._results)
             params = fit.estimate.params + sign * step * direction
             estimate = dataclasses.replace(fit.estimate, params=params)
-            moved._fit, moved._cache = dataclasses.replace(fit, estimate=estimate), {}
+            moved._fit = dataclasses.replace(fit, estimate=estimate)
+            vars(moved).pop("_means", None)
             values.append(np.ravel(function(moved)))
         with np.errstate(invalid="ignore"):
             slopes.append((values[0] - values[1]) / (2 * step))

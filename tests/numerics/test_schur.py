@@ -5,8 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
 
-from dlreg._likelihood.effect_layout import EffectLayout
-from dlreg._likelihood.groups import GroupedBlock
+from dlreg._likelihood.grouped.blocks import GroupedBlock
+from dlreg._likelihood.grouped.effect_layout import EffectLayout
 from dlreg._numerics.schur import Factorisation
 
 ROWS = 1500

@@ -8,7 +8,7 @@ import numpy as np
 
 from dlreg._inference.comparison.spans import TOLERANCE, Span
 from dlreg._inference.units import is_nested
-from dlreg._likelihood.groups import GroupedBlock
+from dlreg._likelihood.grouped.blocks import GroupedBlock
 from dlreg._likelihood.problem import Problem
 from dlreg._numerics.jets import Array
 

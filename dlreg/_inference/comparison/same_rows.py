@@ -11,8 +11,8 @@ import pandas as pd
 
 from dlreg._inference.fit import Fit
 from dlreg._inference.units import is_nested
+from dlreg._likelihood.grouped.separation import SEPARATED
 from dlreg._likelihood.observations import Observations
-from dlreg._likelihood.separation import SEPARATED
 from dlreg._numerics.jets import Array
 
 # What each line of `Outcomes.facts` is called in a refusal.

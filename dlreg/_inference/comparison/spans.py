@@ -11,7 +11,7 @@ from scipy import sparse
 from scipy.sparse import linalg
 
 from dlreg._likelihood.basis import Basis, CollinearError, whiten
-from dlreg._likelihood.groups import GroupedBlock
+from dlreg._likelihood.grouped.blocks import GroupedBlock
 from dlreg._likelihood.problem import Problem
 from dlreg._numerics.jets import Array, Number
 

@@ -18,7 +18,7 @@ from dlreg._inference.covariance import sandwich
 from dlreg._inference.covariance.squares import meat_of
 from dlreg._inference.fit import Fit
 from dlreg._inference.units import is_nested
-from dlreg._likelihood.effects import GroupEffects
+from dlreg._likelihood.grouped.effects import GroupEffects
 from dlreg._numerics.jets import Array
 from dlreg.families._law import Cells
 

@@ -13,10 +13,10 @@ from dlreg._inference.fit import Fit
 from dlreg._inference.units import crossed, is_nested
 from dlreg._likelihood.basis import is_constant
 from dlreg._likelihood.estimate import Estimate
-from dlreg._likelihood.groups import GroupedBlock
+from dlreg._likelihood.grouped.blocks import GroupedBlock
+from dlreg._likelihood.grouped.separation import without_separated
 from dlreg._likelihood.observations import Observations
 from dlreg._likelihood.problem import Problem
-from dlreg._likelihood.separation import without_separated
 from dlreg._numerics.jets import Array
 from dlreg._optimize import Refits
 

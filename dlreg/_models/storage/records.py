@@ -11,8 +11,8 @@ from typing import Any
 
 from dlreg._inference.covariance.squares import Squares
 from dlreg._inference.fit import Covariance
-from dlreg._likelihood.effects import GroupEffects
 from dlreg._likelihood.estimate import ElasticNet, Estimate
+from dlreg._likelihood.grouped.effects import GroupEffects
 from dlreg._likelihood.penalty import Smoothing
 from dlreg._numerics.schur import BorderedMatrix, Pattern
 

@@ -18,6 +18,7 @@ from dlreg._exceptions import warn
 from dlreg._inference.fit import Fit
 from dlreg._likelihood.structure import Structure
 from dlreg._models.options import make_structure
+from dlreg._models.statsmodels_private import unwrapped
 from dlreg._models.storage import codec, envelope, files, format1
 from dlreg._models.storage.links import link_from, link_state
 from dlreg._models.storage.records import COVARIANCE, ESTIMATE, KEPT
@@ -198,7 +199,7 @@ def _restore_results(model: Any, state: State) -> Any:
         model._fitted_data,
     )
     results = model._results_of(fit, state["method"])
-    vars(results._results).update({KEPT[key]: value for key, value in state["kept"].items()})
+    vars(unwrapped(results)).update({KEPT[key]: value for key, value in state["kept"].items()})
     return results
 
 
@@ -226,7 +227,7 @@ def deep_copy_of_model(model: Any, memo: dict[int, Any]) -> Any:
 def deep_copy_of_results(results: Any, memo: dict[int, Any]) -> Any:
     """Copy results with their model."""
     state = copy.deepcopy(_results_state(results), memo)
-    return _restore_results(copy.deepcopy(results.model, memo), state)._results
+    return unwrapped(_restore_results(copy.deepcopy(results.model, memo), state))
 
 
 def model_without_data(model: Any) -> Any:
@@ -249,6 +250,6 @@ def _attach_without_data(twin: Any, model: Any) -> None:
 def without_data(results: Any) -> Any:
     """Give new results that hold no rows. The model may serve other results, so it stays whole."""
     model, fit = model_without_data(results.model), results._fit.without_data()
-    bare = model._results_of(fit, results.mle_settings["optimizer"])._results
+    bare = unwrapped(model._results_of(fit, results.mle_settings["optimizer"]))
     vars(bare).update({name: getattr(results, name) for name in KEPT.values()})
     return bare

@@ -10,7 +10,7 @@ import numpy as np
 
 from dlreg._likelihood.basis import Basis, Columns
 from dlreg._likelihood.coordinates import Coordinates, JetVariable
-from dlreg._likelihood.grouped import GroupedLikelihood
+from dlreg._likelihood.grouped.base import GroupedLikelihood
 from dlreg._likelihood.objective import Objective
 from dlreg._likelihood.objectives import objective_of
 from dlreg._likelihood.observations import Observations

@@ -258,6 +258,3 @@ class WaldMembers:
         raise NotImplementedError(
             "Results cannot be changed. Use model.fit(start_params=params, maxiter=0)."
         )
-
-    def _get_robustcov_results(self, *args: Any, **kwargs: Any) -> NoReturn:
-        raise NotImplementedError("Choose the covariance with model.fit(cov_type=...).")

@@ -19,14 +19,14 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from dlreg._likelihood.conditional import Conditional, RowScores, effect_columns
 from dlreg._likelihood.estimate import Estimate
-from dlreg._likelihood.grouped import GroupedLikelihood, differenced
-from dlreg._likelihood.groups import GroupedBlock
-from dlreg._likelihood.laplace import LaplaceLikelihood
+from dlreg._likelihood.grouped.base import GroupedLikelihood, differenced
+from dlreg._likelihood.grouped.blocks import GroupedBlock
+from dlreg._likelihood.grouped.conditional import Conditional, RowScores, effect_columns
+from dlreg._likelihood.grouped.laplace import LaplaceLikelihood
+from dlreg._likelihood.grouped.singular import with_singular_covariances
 from dlreg._likelihood.objective import batches, empty_derivatives
 from dlreg._likelihood.row_likelihood import RowLikelihood
-from dlreg._likelihood.singular import with_singular_covariances
 from dlreg._likelihood.threads import map_blocks
 from dlreg._numerics.jets import Array, Jet
 from dlreg._numerics.schur import inverse_cholesky, sandwiched, times

@@ -10,7 +10,7 @@ import pandas as pd
 from dlreg._inference import profile
 from dlreg._inference.fit import Fit, check_alpha
 from dlreg._inference.resampling.bootstrap import BootstrapResults, bootstrap
-from dlreg._models.replicate_results import UserStatistic
+from dlreg._models.results.replicate_results import UserStatistic
 
 
 class RefitMembers:

@@ -16,9 +16,9 @@ from dlreg._inference.comparison import criteria
 from dlreg._inference.competing import contrasts, incidence, prediction
 from dlreg._inference.competing.fit import RisksFit
 from dlreg._inference.prediction import natural
-from dlreg._models import competing_summary
+from dlreg._models.competing import summary as competing_summary
 from dlreg._models.storage import states
-from dlreg._models.summary_formats import Summary
+from dlreg._models.summaries.formats import Summary
 
 
 class UnavailableError(AttributeError, ValueError):

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from dlreg import plots
 from dlreg._inference.checks.diagnostics import DiagnosticTest, dispersion_test, zeros_test
-from dlreg._models.diagnostic_counts import CountMembers
+from dlreg._models.results.diagnostic_counts import CountMembers
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -11,12 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from dlreg._likelihood.conditional import Conditional, RowScores
-from dlreg._likelihood.effects import GroupEffects
 from dlreg._likelihood.estimate import Estimate
-from dlreg._likelihood.grouped import differenced
-from dlreg._likelihood.modal import ModalLikelihood, Modes
-from dlreg._likelihood.singular import with_singular_covariances
+from dlreg._likelihood.grouped.base import differenced
+from dlreg._likelihood.grouped.conditional import Conditional, RowScores
+from dlreg._likelihood.grouped.effects import GroupEffects
+from dlreg._likelihood.grouped.modal import ModalLikelihood, Modes
+from dlreg._likelihood.grouped.singular import with_singular_covariances
 from dlreg._numerics.jets import Array
 
 # Other modes are sought from these standardised effects, and count if they change llf by this.

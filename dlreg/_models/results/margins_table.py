@@ -17,8 +17,8 @@ from dlreg._inference.fit import Fit
 from dlreg._inference.margins.request import METHODS, Effects
 from dlreg._inference.prediction.delta import detached, wald_statistic
 from dlreg._inference.prediction.group_effects import random_terms
-from dlreg._models.nonlinear import separate_tests
-from dlreg._models.summary import Summary
+from dlreg._models.results.nonlinear import separate_tests
+from dlreg._models.summaries.summary import Summary
 from dlreg._numerics.jets import Array
 
 

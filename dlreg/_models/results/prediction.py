@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,8 +18,8 @@ from dlreg._inference.prediction import forecast, future, group_effects, interva
 from dlreg._inference.prediction import points as prediction
 from dlreg._inference.prediction.arguments import choose_target
 from dlreg._inference.prediction.paths import rows_or_paths
-from dlreg._models.margins_table import MarginalEffects
-from dlreg._models.nonlinear import NonlinearFunction
+from dlreg._models.results.margins_table import MarginalEffects
+from dlreg._models.results.nonlinear import NonlinearFunction
 from dlreg._numerics.jets import Array
 
 _TARGET_KEYWORDS = ("which", "y_values", "y_per_row", "q")
@@ -28,16 +29,17 @@ class PredictionMembers:
     """Predictions, fitted values and marginal effects."""
 
     _fit: Fit
-    _cache: dict[str, Any]
 
     @property
     def fittedvalues(self) -> Array:
         """The mean of each fitted row, with its zero part, exposure and truncation."""
         self._fit.sample  # noqa: B018  (raises once the data is removed)
-        if "fittedvalues" not in self._cache:
-            with np.errstate(all="ignore"):
-                self._cache["fittedvalues"] = prediction.fitted_means(self._fit)
-        return self._cache["fittedvalues"].copy()
+        return self._means.copy()
+
+    @cached_property
+    def _means(self) -> Array:
+        with np.errstate(all="ignore"):
+            return prediction.fitted_means(self._fit)
 
     @property
     def resid(self) -> Array:

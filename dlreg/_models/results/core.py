@@ -1,10 +1,10 @@
-"""The results of a fit."""
+"""The results of a fit: estimates, criteria and summaries. Each other subject has a file."""
 
 from __future__ import annotations
 
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,29 +18,31 @@ from dlreg._inference import groups, smooths, validity
 from dlreg._inference.fit import Fit
 from dlreg._inference.prediction import natural
 from dlreg._likelihood.estimate import MOMENTS
-from dlreg._models import summary
-from dlreg._models.results_checks import CheckMembers
-from dlreg._models.results_comparison import ComparisonMembers
-from dlreg._models.results_prediction import PredictionMembers
-from dlreg._models.results_refits import RefitMembers
-from dlreg._models.results_scores import ScoreMembers
-from dlreg._models.results_storage import StorageMembers
-from dlreg._models.results_wald import WaldMembers
-from dlreg._models.summary_formats import Summary, Summary2
-from dlreg._models.summary_ratios import ratio_table
-from dlreg._models.wrapper import ResultsWrapper
+from dlreg._models.results.checks import CheckMembers
+from dlreg._models.results.comparison import ComparisonMembers
+from dlreg._models.results.prediction import PredictionMembers
+from dlreg._models.results.refits import RefitMembers
+from dlreg._models.results.saving import StorageMembers
+from dlreg._models.results.scores import ScoreMembers
+from dlreg._models.results.wald import WaldMembers
+from dlreg._models.results.wrapper import ResultsWrapper
+from dlreg._models.statsmodels_private import ResultsHooks
+from dlreg._models.summaries import summary
+from dlreg._models.summaries.formats import Summary, Summary2
+from dlreg._models.summaries.ratios import ratio_table
 from dlreg._numerics.jets import Array
 from dlreg._optimize import search
 
 
 class DiscreteLifetimeResults(
-    PredictionMembers,
-    WaldMembers,
-    RefitMembers,
-    CheckMembers,
-    ScoreMembers,
-    ComparisonMembers,
-    StorageMembers,
+    PredictionMembers,  # predictions, contrasts, margins, forecasts
+    WaldMembers,  # Wald tests, covariances, ratios
+    RefitMembers,  # profiles, the bootstrap
+    CheckMembers,  # residuals, goodness of fit, influence
+    ScoreMembers,  # scores on new rows
+    ComparisonMembers,  # tests against other models
+    StorageMembers,  # saving and copying
+    ResultsHooks,
     GenericLikelihoodModelResults,
 ):
     """The results of a discrete lifetime regression, with statsmodels' usual members.
@@ -66,7 +68,6 @@ class DiscreteLifetimeResults(
         # The base class would refit nothing but also derive nothing right, so it is not called.
         estimate, covariance = fit.estimate, fit.covariance
         self.model, self._fit = model, fit
-        self._cache: dict[str, Any] = {}
         self.endog, self.exog = model.endog, model.exog
         self.nobs = model.nobs
         self.df_model = max(model.df_model - fit.constraint_count - fit.shrinkage, 0.0)
@@ -330,18 +331,6 @@ class DiscreteLifetimeResults(
 
 class DiscreteLifetimeResultsWrapper(ResultsWrapper):
     """Adds pandas labels to the arrays of `DiscreteLifetimeResults`."""
-
-    _wrap_attrs: ClassVar[dict[str, str]] = {
-        **ResultsWrapper._wrap_attrs,
-        "resid_pearson": "rows",
-        "resid_response": "rows",
-        "cov_params_default": "cov",
-        "covjac": "cov",
-        "covjhj": "cov",
-        "bsejac": "columns",
-        "bsejhj": "columns",
-    }
-    _wrap_methods: ClassVar[dict[str, str]] = {"conf_int": "columns"}
 
 
 wrapper.populate_wrapper(DiscreteLifetimeResultsWrapper, DiscreteLifetimeResults)

@@ -6,7 +6,7 @@ import numpy as np
 
 from dlreg._inference.fit import Covariance
 from dlreg._likelihood.estimate import MOMENTS, Estimate
-from dlreg._models.results import DiscreteLifetimeResults
+from dlreg._models.results.core import DiscreteLifetimeResults
 from dlreg._optimize import HeldByData
 
 METHOD = "method of moments"

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from dlreg._likelihood.groups import GroupedBlock, cells_of
+from dlreg._likelihood.grouped.blocks import GroupedBlock, cells_of
 from dlreg._numerics.jets import Array
 from dlreg._numerics.schur import BorderedMatrix, Pattern
 

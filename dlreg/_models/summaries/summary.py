@@ -16,10 +16,11 @@ from statsmodels.iolib.tableformatting import fmt_params
 from dlreg._inference import constraints, groups, smooths, validity
 from dlreg._inference.fit import Fit, check_alpha
 from dlreg._inference.prediction import natural
-from dlreg._likelihood.absorbed import is_rank_exact
+from dlreg._inference.prediction.influence import factor_inside_clusters
 from dlreg._likelihood.estimate import COX_REID, ELASTIC_NET, MOMENTS
+from dlreg._likelihood.grouped.absorbed import is_rank_exact
 from dlreg._models.cautions import cautions
-from dlreg._models.summary_formats import Summary, Summary2
+from dlreg._models.summaries.formats import Summary, Summary2
 
 _WIDTH = 78
 _LAPLACE = "Laplace's approximation"
@@ -241,6 +242,11 @@ def _remarks(fit: Fit) -> list[str]:
         notes.append(f"Constraints: {constraints.as_text(fit.estimate.constraints, fit.labels)}.")
     if fit.data is not None:
         notes += cautions(fit.problem, fit.estimate)
+    if (name := factor_inside_clusters(fit)) is not None:
+        notes.append(
+            f"The main natural parameter has no error, because the effects of {name} lie "
+            "inside the clusters."
+        )
     if fit.estimate.boundary is not None:
         notes.append(f"Boundary: {fit.estimate.boundary}")
         notes.append("Estimates whose error is nan depend on where the search stopped.")

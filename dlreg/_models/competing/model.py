@@ -17,11 +17,11 @@ from dlreg._inference.competing.fit import RisksFit, joint_labels
 from dlreg._inference.covariance import kinds
 from dlreg._inference.fit import Covariance, DataRemovedError, Fit
 from dlreg._likelihood.estimate import Estimate
-from dlreg._models import competing_input
 from dlreg._models.base import DiscreteLifetimeModel
 from dlreg._models.catalogue import DW
 from dlreg._models.cautions import cautions
-from dlreg._models.competing_results import CompetingRisksResults
+from dlreg._models.competing import causes as competing_input
+from dlreg._models.competing.results import CompetingRisksResults
 from dlreg._models.storage import states
 from dlreg._models.storage.records import COVARIANCE, ESTIMATE
 from dlreg._numerics.jets import Array

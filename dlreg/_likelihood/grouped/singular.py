@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from dlreg._likelihood.estimate import Estimate
-from dlreg._likelihood.grouped import GroupedLikelihood
-from dlreg._likelihood.groups import GroupedBlock
+from dlreg._likelihood.grouped.base import GroupedLikelihood
+from dlreg._likelihood.grouped.blocks import GroupedBlock
 from dlreg._numerics.jets import Array
 
 # A direction of the effects with a smaller standard deviation is tried at zero ...

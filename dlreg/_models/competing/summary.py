@@ -13,9 +13,9 @@ import pandas as pd
 from dlreg._inference import ratios
 from dlreg._inference.fit import check_alpha
 from dlreg._inference.prediction import natural
-from dlreg._models import summary as tables
-from dlreg._models.summary_formats import Summary
-from dlreg._models.summary_ratios import ratio_table
+from dlreg._models.summaries import summary as tables
+from dlreg._models.summaries.formats import Summary
+from dlreg._models.summaries.ratios import ratio_table
 
 _TIES = "If several causes fall in one period, each is equally likely to be the one recorded."
 

@@ -16,7 +16,7 @@ import numpy as np
 from scipy import sparse
 
 from dlreg._likelihood.coordinates import Coordinates, coordinate_of
-from dlreg._likelihood.groups import GroupedBlock
+from dlreg._likelihood.grouped.blocks import GroupedBlock
 from dlreg._likelihood.row_likelihood import RowLikelihood
 from dlreg._numerics.jets import Array, Jet, Number
 

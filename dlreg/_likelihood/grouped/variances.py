@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dlreg._likelihood.groups import GroupedBlock
+from dlreg._likelihood.grouped.blocks import GroupedBlock
 from dlreg._numerics.jets import Array
 
 # A standard deviation of zero and a correlation of 1 are reported as these, which are finite.

@@ -10,8 +10,8 @@ import pandas as pd
 from dlreg._inference.checks import goodness, residuals
 from dlreg._inference.fit import Fit
 from dlreg._inference.resampling.replicates import as_generator
-from dlreg._models.diagnostic import Diagnostic
-from dlreg._models.influence import Influence
+from dlreg._models.results.diagnostic import Diagnostic
+from dlreg._models.results.influence import Influence
 
 
 class CheckMembers:

@@ -1,14 +1,63 @@
-"""The labels and arrays that statsmodels looks for in `model.data`."""
+"""Every use of a private name of statsmodels. Look here first when a new version breaks dlreg."""
 
 from __future__ import annotations
 
 from functools import cached_property, lru_cache
-from typing import Any
+from typing import Any, ClassVar, NoReturn
 
 import pandas as pd
 from statsmodels.base.data import PandasData
+from statsmodels.base.model import LikelihoodResultsWrapper
 
 from dlreg._design import Sample
+from dlreg._models import rebuilding
+
+
+class ModelHooks:
+    """What statsmodels' constructor and tools call on a model."""
+
+    def _handle_data(self: Any, *args: Any, **kwargs: Any) -> LabelledData:
+        return self.data
+
+    def _get_init_kwds(self: Any) -> dict[str, Any]:
+        return rebuilding.init_keywords(self._structure, self._data.sample)
+
+
+class ResultsHooks:
+    """What statsmodels' inherited members call on results."""
+
+    @cached_property
+    def _cache(self) -> dict[str, Any]:
+        return {}
+
+    def _get_robustcov_results(self, *args: Any, **kwargs: Any) -> NoReturn:
+        raise NotImplementedError("Choose the covariance with model.fit(cov_type=...).")
+
+
+class LabellingWrapper(LikelihoodResultsWrapper):
+    """Says which labels each array of the results gets."""
+
+    _wrap_attrs: ClassVar[dict[str, str]] = {
+        **LikelihoodResultsWrapper._wrap_attrs,
+        "resid_pearson": "rows",
+        "resid_response": "rows",
+        "cov_params_default": "cov",
+        "covjac": "cov",
+        "covjhj": "cov",
+        "bsejac": "columns",
+        "bsejhj": "columns",
+    }
+    _wrap_methods: ClassVar[dict[str, str]] = {"conf_int": "columns"}
+
+
+def unwrapped(wrapper: Any) -> Any:
+    """Give the results inside a wrapper."""
+    return wrapper._results
+
+
+def users_attributes(wrapper: Any) -> dict[str, Any]:
+    """Give what a user has set on a wrapper."""
+    return {k: v for k, v in vars(wrapper).items() if k not in ("_results", "__doc__")}
 
 
 class LabelledData(PandasData):

@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dlreg._likelihood.conditional import Conditional, RowScores, effect_columns
-from dlreg._likelihood.effect_layout import EffectLayout
-from dlreg._likelihood.grouped import GroupedLikelihood
-from dlreg._likelihood.groups import GroupedBlock
+from dlreg._likelihood.grouped.base import GroupedLikelihood
+from dlreg._likelihood.grouped.blocks import GroupedBlock
+from dlreg._likelihood.grouped.conditional import Conditional, RowScores, effect_columns
+from dlreg._likelihood.grouped.effect_layout import EffectLayout
 from dlreg._likelihood.objective import batches, empty_derivatives
 from dlreg._likelihood.row_likelihood import RowLikelihood
 from dlreg._numerics.jets import Array, Jet

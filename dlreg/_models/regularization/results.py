@@ -12,7 +12,7 @@ import numpy as np
 from dlreg._inference import validity
 from dlreg._inference.fit import Fit
 from dlreg._likelihood.estimate import ElasticNet
-from dlreg._models.results import DiscreteLifetimeResults
+from dlreg._models.results.core import DiscreteLifetimeResults
 from dlreg._optimize import intercepts
 
 # The members that rest on the covariance of the coefficients, and those that can do without it.

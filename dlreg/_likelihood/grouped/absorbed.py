@@ -9,8 +9,8 @@ import numpy as np
 from scipy import linalg
 
 from dlreg._likelihood.basis import Basis
-from dlreg._likelihood.effect_layout import EffectLayout
-from dlreg._likelihood.groups import GroupedBlock, connected_sets
+from dlreg._likelihood.grouped.blocks import GroupedBlock, connected_sets
+from dlreg._likelihood.grouped.effect_layout import EffectLayout
 from dlreg._numerics.jets import Array
 from dlreg._numerics.schur import MAX_DENSE, Factorisation
 

@@ -50,7 +50,7 @@ class Influence(MLEInfluence):
             )
         if not self._fit.estimate.cov_factor.size:
             raise ValueError("This fit estimates no coefficient, so no row can move one.")
-        self._hat_matrix_diag, self._steps = deletion(self._fit)
+        self._leverages, self._steps = deletion(self._fit)
         self.endog, self.exog, self.scale = results.endog, results.exog, 1.0
         (self.nobs, self.k_vars), self.k_params = self.exog.shape, self._steps.shape[1]
         self.cov_params, self.model_class = self._fit.cov_params.copy(), type(results.model)
@@ -58,6 +58,10 @@ class Influence(MLEInfluence):
     @cached_property
     def resid(self) -> Array:
         return self.results.resid_pearson
+
+    @property
+    def hat_matrix_diag(self) -> Array:
+        return self._leverages
 
     @cached_property
     def d_params(self) -> Array:
@@ -79,7 +83,7 @@ class Influence(MLEInfluence):
     @np.errstate(all="ignore")
     def resid_studentized(self) -> Array:
         is_alone = np.isnan(self._steps[:, 0])
-        return np.where(is_alone, np.nan, self.resid / np.sqrt(1 - self._hat_matrix_diag))
+        return np.where(is_alone, np.nan, self.resid / np.sqrt(1 - self._leverages))
 
     @cached_property
     @np.errstate(all="ignore")
@@ -104,7 +108,7 @@ class Influence(MLEInfluence):
         estimate, chosen = self._fit.estimate, slice(None) if index is None else np.ravel(index)
         scores = row_scores(self._fit.problem, estimate.params, estimate.integer)[:, chosen]
         information = -self.results.hessv[chosen][:, chosen]
-        room = np.sqrt(1 - self._hat_matrix_diag * studentize)
+        room = np.sqrt(1 - self._leverages * studentize)
         if joint:
             return (scores * np.linalg.solve(information, scores.T).T).sum(axis=1) / room
         return scores / np.sqrt(information.diagonal()) / room[:, None]

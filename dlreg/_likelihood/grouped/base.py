@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
-from dlreg._likelihood.groups import GroupedBlock
+from dlreg._likelihood.grouped.blocks import GroupedBlock
 from dlreg._likelihood.objective import Objective
 from dlreg._likelihood.observations import random_rows
 from dlreg._likelihood.row_likelihood import RowLikelihood

@@ -14,15 +14,15 @@ from dlreg._likelihood.estimate import ELASTIC_NET, ElasticNet
 from dlreg._models import subclasses
 from dlreg._models.cautions import cautions
 from dlreg._models.held_out import Refit
-from dlreg._models.penalty_options import checked_alphas, make_penalty
-from dlreg._models.regularization_path import (
+from dlreg._models.regularization.options import checked_alphas, make_penalty
+from dlreg._models.regularization.path import (
     COLLAPSE,
     RegularizationPath,
     cross_validated,
     default_alphas,
     traced,
 )
-from dlreg._models.results import DiscreteLifetimeResultsWrapper
+from dlreg._models.results.core import DiscreteLifetimeResultsWrapper
 from dlreg._optimize import PathSolver
 
 _CV_KEYWORDS = ("cv", "cv_groups", "rng", "n_jobs", "progress")

@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from dlreg._likelihood.absorbed import AbsorbedFactors
-from dlreg._likelihood.conditional import Conditional, RowScores
-from dlreg._likelihood.effect_layout import EffectLayout
-from dlreg._likelihood.effects import GroupEffects
 from dlreg._likelihood.estimate import COX_REID, Estimate
-from dlreg._likelihood.groups import GroupedBlock
-from dlreg._likelihood.laplace import LaplaceLikelihood
-from dlreg._likelihood.modal import ModalLikelihood, Modes
+from dlreg._likelihood.grouped.absorbed import AbsorbedFactors
+from dlreg._likelihood.grouped.blocks import GroupedBlock
+from dlreg._likelihood.grouped.conditional import Conditional, RowScores
+from dlreg._likelihood.grouped.effect_layout import EffectLayout
+from dlreg._likelihood.grouped.effects import GroupEffects
+from dlreg._likelihood.grouped.laplace import LaplaceLikelihood
+from dlreg._likelihood.grouped.modal import ModalLikelihood, Modes
 from dlreg._likelihood.objective import Objective
 from dlreg._likelihood.row_likelihood import BARRIERS, RowLikelihood
 from dlreg._numerics.jets import Array

@@ -1,0 +1,1 @@
+"""Random and absorbed effects: their blocks, and the objectives that take them out."""

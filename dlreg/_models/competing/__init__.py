@@ -1,0 +1,1 @@
+"""The model of competing risks, and its results."""

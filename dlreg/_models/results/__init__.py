@@ -1,0 +1,1 @@
+"""The results of a fit, and the objects that their members return."""
