@@ -71,7 +71,8 @@ def test_published_fit(row):
         table = result.natural_params()
         for name, value in row["params"].items():
             se = row["se"].get(name)
-            assert table.estimate[name] == pytest.approx(value, abs=0.01 * (se or 0), rel=1e-15)
+            # A whole number, or a mean that is the sample's, has no error and holds to rounding.
+            assert table.estimate[name] == pytest.approx(value, abs=0.01 * (se or 0), rel=1e-13)
             assert se is None or table.se[name] == pytest.approx(se, rel=0.01)
 
 

@@ -99,11 +99,14 @@ result, *others = (pickle.load(open(path, "rb")) for path in sys.argv[1:])
 means = [result.predict({{"z": [math.e] * 2, "plant": ["a", "b"], "t": [1, 10]}}).tolist()]
 print(json.dumps(means + [other.predict({NEW_ROWS}).tolist() for other in others]))
 """
-    command = [sys.executable, "-c", script, paths[0], *STORED]
+    # These kinds store other predictions than a table of means, or need more columns.
+    special = ("competing", "cure", "episodes", "lasso")
+    stored = [path for path in STORED if not path.stem.endswith(special)]
+    command = [sys.executable, "-c", script, paths[0], *stored]
     output = subprocess.check_output(command, cwd=Path(dlreg.__file__).parents[1])
     means, *others = json.loads(output)
     assert_allclose(means, [0.96757, 30.85223], rtol=1e-5)
-    for path, found in zip(STORED, others, strict=True):
+    for path, found in zip(stored, others, strict=True):
         expected = json.loads(path.with_suffix(".json").read_text())["predictions"]
         assert_allclose(found, np.array(expected)[:, 0], rtol=1e-7)
 
