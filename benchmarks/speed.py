@@ -12,6 +12,9 @@ import sys
 import warnings
 from pathlib import Path
 
+import costly_jobs
+import grouped_speed
+import lasso_speed
 import numpy as np
 import pandas as pd
 import peers
@@ -218,9 +221,7 @@ def _in_new_processes(call):
 
 _OWN_PARTS = fits, lifetimes, small, options, bootstrap, distribution, scale, one_core, two_cores
 PARTS = {f.__name__: f for f in _OWN_PARTS}
-for _module in ("lasso_speed", "costly_jobs", "grouped_speed"):
-    if (HERE / f"{_module}.py").exists():
-        PARTS |= importlib.import_module(_module).PARTS
+PARTS |= costly_jobs.PARTS | grouped_speed.PARTS | lasso_speed.PARTS
 
 
 def main():

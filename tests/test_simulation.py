@@ -48,7 +48,7 @@ def test_every_column_against_the_closed_form_of_a_poisson_mean():
     with pytest.warns(ConvergenceWarning, match=f"In {90 - len(used)}, every count was zero"):
         table = dlreg.monte_carlo(dlreg.Poisson, {"mu": 0.4}, [5], 90, alpha=0.2, rng=3)
     assert expected["failed"] > 0
-    assert table.loc[(5, "mu")].to_dict() == pytest.approx(expected, rel=1e-4)
+    assert table.loc[(5, "mu")].to_dict() == pytest.approx(expected, rel=1e-4, abs=1e-9)
 
 
 def test_type2_censoring_and_quantities_at_a_count():

@@ -58,7 +58,7 @@ def encode(value: Any, objects: list | None = None, name: str = "") -> Any:
         own_name = getattr(value, "__name__", "<")
         raise ValueError(
             f"The model cannot be saved, because it uses {name if '<' in own_name else own_name!r}"
-            f" ({reprlib.repr(value)}), which a later session could not import. Define functions "
+            f" ({reprlib.repr(value)}), which a later process could not import. Define functions "
             "and classes at the top level of a module, or compute the term as a column of the data."
         )
     objects.append(value)
