@@ -17,6 +17,7 @@ from dlreg._design.design import FormulaDesign
 from dlreg._design.messages import refuse_rows
 from dlreg._design.options import take_rows
 from dlreg._design.terms import Term, build_matrix
+from dlreg._inference.fit import row_weights
 from dlreg._inference.margins.design_slopes import can_code, factor_slopes, has_steps
 from dlreg._inference.margins.patched import PatchedMatrix
 from dlreg._numerics.jets import Array
@@ -29,17 +30,24 @@ _Self = TypeVar("_Self", bound="Covariates")
 class Covariates(abc.ABC):
     """The variables in some fitted rows, and their designs. No method changes an instance.
 
-    `values` has the variables as they are now, and `observed` as they were in all the rows at the
-    start. `levels` has the levels of those that are factors, reference first.
+    `values` has the variables as they are now, and `observed` as they were in the whole sample.
+    What a variable is (its levels, its range, whether it varies) never depends on which rows are
+    taken. `levels` has the levels of those that are factors, reference first.
     """
 
     def __init__(self, sample: Sample, kept: Array) -> None:
         matrices = take_rows(sample.matrices, None if len(kept) == len(sample.y) else kept)
         self.matrices = {key: PatchedMatrix.of(matrix) for key, matrix in matrices.items()}
         self.index = sample.index[kept]
+        self._is_counted = row_weights(sample)[kept] > 0
         self.observed: dict[str, Array] = {}
         self.levels: dict[str, tuple] = {}
         self.values = self.observed
+
+    def counted(self, name: str) -> Array:
+        """Give a variable's values that are present, in the sample's rows of positive weight."""
+        x = self.observed[name]
+        return x[self._is_counted & ~np.isnan(x)]
 
     def take(self: _Self, rows: Array) -> _Self:
         """Keep the rows at some positions."""
@@ -88,15 +96,24 @@ class Covariates(abc.ABC):
 def covariates_of(sample: Sample, kept: Array) -> Covariates:
     """Give a formula model's raw variables, or an array model's columns, at some positions."""
     is_formula = isinstance(sample.design, FormulaDesign)
-    return (_FormulaCovariates if is_formula else _ArrayCovariates)(sample, kept)
+    whole = np.flatnonzero((row_weights(sample) > 0) | (np.bincount(kept, None, len(sample.y)) > 0))
+    covariates = (_FormulaCovariates if is_formula else _ArrayCovariates)(sample, whole)
+    return covariates if len(kept) == len(whole) else covariates.take(whole.searchsorted(kept))
+
+
+def level_positions(levels: tuple, column: Column, what: str, index: pd.Index) -> Array:
+    """Find the levels that the user named."""
+    labels = column.categorical()
+    codes = codes_in(labels, levels)
+    refuse_rows(codes == -1, index, f"{what} is missing", "Give each row a level.")
+    refuse_unseen(codes < 0, labels, levels, what, index)
+    return codes
 
 
 def level_position(levels: tuple, value: Any, what: str) -> int:
-    """Find a level that the user named."""
-    labels = read_column(pd.Series([value]), what).categorical()
-    codes = codes_in(labels, levels)
-    refuse_unseen(codes < 0, labels, levels, what, pd.RangeIndex(1))
-    return int(codes[0])
+    """Find one level that the user named."""
+    column = read_column(pd.Series([value]), what)
+    return int(level_positions(levels, column, what, pd.RangeIndex(1))[0])
 
 
 class _ArrayCovariates(Covariates):
@@ -212,8 +229,11 @@ class _FormulaCovariates(Covariates):
             return replace(
                 column, values=np.array(self.levels[name], dtype=bool)[values], missing=None
             )
-        holders = np.zeros(len(self.levels[name]), dtype=np.intp)
+        holders = np.full(len(self.levels[name]), -1)
         holders[observed[observed >= 0]] = np.flatnonzero(observed >= 0)
+        if (holders[values] < 0).any():  # only rows without weight have it, or none
+            levels = read_column(pd.Series(self.levels[name]), name).take(values)
+            return self._design.variables[name].conform(levels, self.index)
         return column.take(holders[values])
 
     def warn_if_extrapolated(self, names: Collection[str]) -> None:

@@ -134,7 +134,7 @@ def _names(fit: Fit, root: Scenario, request: Request) -> list[str]:
 
 def _effects(fit: Fit, root: Scenario, name: str, request: Request) -> Iterator[Effect]:
     """Yield a number's effect, or that of each level of a factor but the reference."""
-    described, observed = fit.design.variables.get(name), root.counted(name)
+    described, observed = fit.design.variables.get(name), root.covariates.counted(name)
     is_binary = np.isin(observed, (0, 1)).all()
     if described is not None and described.levels is not None:
         for position, level in enumerate(described.levels[1:], start=1):

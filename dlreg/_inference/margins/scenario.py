@@ -18,7 +18,12 @@ from dlreg._design.messages import refuse_rows
 from dlreg._design.options import PREDICTION_OPTIONS, check_options, take_rows
 from dlreg._exceptions import unknown_name
 from dlreg._inference.fit import Fit
-from dlreg._inference.margins.covariates import Setting, covariates_of, level_position
+from dlreg._inference.margins.covariates import (
+    Setting,
+    covariates_of,
+    level_position,
+    level_positions,
+)
 from dlreg._inference.prediction import group_effects
 from dlreg._inference.prediction.points import check_averaging, check_support, check_takes
 from dlreg._numerics.jets import Array
@@ -58,11 +63,6 @@ class Scenario:
     @property
     def _row_shares(self) -> Array:
         return self._weights / self._weights.sum()
-
-    def counted(self, name: str) -> Array:
-        """Give a variable's values that are present, in the rows of positive weight."""
-        x = self.covariates.values[name]
-        return x[(self._weights > 0) & ~np.isnan(x)]
 
     def by(self, by: Any) -> Iterator[tuple[dict[str, Any], Scenario]]:
         """Split the rows by the sorted values of some columns, and yield each group with those."""
@@ -143,8 +143,7 @@ class Scenario:
             if name not in valid:
                 raise ValueError(unknown_name(f"variable in {argument}", name, valid))
             if name in covariates.levels:
-                position = level_position(covariates.levels[name], value, what)
-                setting[name] = np.full(len(self.kept), position)
+                setting[name] = self._levels(covariates.levels[name], value, what)
                 continue
             numbers = read_numbers(sample.table.align(value, what), what, sample.index)[self.kept]
             if name in covariates.values:
@@ -161,6 +160,13 @@ class Scenario:
         check_takes(self._fit, self._options)
         check_support(self._fit, self._options.get("truncation"), covariates.index)
         return setting
+
+    def _levels(self, levels: tuple, value: Any, what: str) -> Array:
+        """Read one level of a factor, or one for each row, as positions."""
+        if not pd.api.types.is_list_like(value) or (isinstance(value, tuple) and value in levels):
+            return np.full(len(self.kept), level_position(levels, value, what))
+        column = read_column(self._fit.sample.table.align(value, what), what).take(self.kept)
+        return level_positions(levels, column, what, self.covariates.index)
 
     def reduced(self, by_row: Array) -> Array:
         """Average over the rows, if the effects are wanted at one."""

@@ -203,9 +203,10 @@ def row_shares(fit: Fit, rows: Rows, table: Table, weights: Any) -> Array:
         weights = subject_weights(fit)
     else:
         weights = np.ones(len(rows.valid))
-        if fit.design.has_sampling_weights and len(weights) > 1:
+        if len(weights) > 1 and (fit.design.has_sampling_weights or _has_frequencies(fit)):
+            kind = "sampling" if fit.design.has_sampling_weights else "frequency"
             warn(
-                "The model has sampling weights, but new rows are averaged with equal weights. "
+                f"The model has {kind} weights, but new rows are averaged with equal weights. "
                 "Pass theirs as agg_weights, or agg_weights=1 if equal ones are meant."
             )
     weights = weights[rows.valid]
@@ -214,6 +215,14 @@ def row_shares(fit: Fit, rows: Rows, table: Table, weights: Any) -> Array:
     if not ((weights >= 0).all() and 0 < weights.sum() < np.inf):
         raise ValueError("agg_weights must be finite, not negative, and not all zero.")
     return weights / weights.sum()
+
+
+def _has_frequencies(fit: Fit) -> bool:
+    """Tell whether the fit had frequency weights that differ, or may have, by row."""
+    if fit.data is not None:
+        return fit.sample.weights is not None and bool(np.ptp(fit.sample.weights) > 0)
+    source = (fit.design.outcome_sources or {}).get("freq_weights", 1.0)
+    return source is None or isinstance(source, str)
 
 
 def _check_joint_range(fit: Fit, rows: Rows) -> None:
