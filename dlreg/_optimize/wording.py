@@ -13,6 +13,8 @@ from dlreg._optimize.tolerances import TOL
 from dlreg.families._family import Limit
 
 _LABELS_SHOWN = 8
+_AT_LIMIT = "The likelihood has no maximum: it is highest in the limit"
+_FLAT = "The likelihood has no maximum in"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -88,6 +90,21 @@ def describe(boundary: Boundary, problem: Problem) -> str | None:
     return " ".join(sentences) or None
 
 
+def under_penalty(description: str, alpha: float) -> str:
+    """Reword the description of a fit whose slopes a penalty has shrunk or removed.
+
+    Other slopes may have a regular maximum, so the advice to fit the limit's model is left out.
+    """
+    if not description.startswith(_AT_LIMIT):
+        return f"With the slopes that the penalty alpha = {alpha:.4g} leaves: {description}"
+    limit = description.removeprefix(_AT_LIMIT).split(". ")[0].removesuffix(".")
+    flat = "".join(description.partition(f" {_FLAT}")[1:])
+    return (
+        f"At the penalty alpha = {alpha:.4g}, the fit is best in the limit{limit}. That need not "
+        f"hold under a smaller penalty, or for fit(), so try those before changing the model.{flat}"
+    )
+
+
 def _limit(boundary: Boundary, problem: Problem) -> Iterator[str]:
     if boundary.unidentified:
         names = " and ".join(boundary.unidentified)
@@ -95,7 +112,7 @@ def _limit(boundary: Boundary, problem: Problem) -> Iterator[str]:
         yield f"{_hold(boundary.unidentified, problem)}, or fit a smaller family."
         return
     limit, path = boundary.limit, ", ".join(f"{n} -> {end:g}" for n, end in boundary.ends.items())
-    opening = f"The likelihood has no maximum: it is highest in the limit {path}"
+    opening = f"{_AT_LIMIT} {path}"
     is_refuted = not all(other.is_as_good for other in boundary.alternatives)
     is_named = limit is not None and (limit.moves_zeros or not is_refuted)
     yield f"{opening}, which is {limit.becomes}." if limit and is_named else f"{opening}."
@@ -172,7 +189,7 @@ def _joint_edge(boundary: Boundary) -> Iterator[str]:
 def _flat(boundary: Boundary) -> str:
     shown, more = ", ".join(boundary.flat[:_LABELS_SHOWN]), len(boundary.flat) - _LABELS_SHOWN
     return (
-        f"The likelihood has no maximum in {shown}{f' and {more} more' * (more > 0)}: it keeps "
+        f"{_FLAT} {shown}{f' and {more} more' * (more > 0)}: it keeps "
         "rising, or stays level, as these coefficients run to infinity."
     )
 

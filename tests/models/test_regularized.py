@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
-from scipy import optimize
+from scipy import optimize, special, stats
 
 import dlreg
 from dlreg._models.catalogue import CATALOGUE
@@ -320,3 +320,24 @@ def test_the_quadratic_programme_against_bounded_optimisation(seed):
     peer = optimize.minimize(split, np.zeros(24), jac=True, bounds=[(0, None)] * 24, tol=1e-14)
     found = value(minimize_quadratic(start, gradient, hessian, ridge, l1))
     assert found == pytest.approx(peer.fun, rel=1e-7)
+
+
+def test_a_path_that_starts_at_a_limit():
+    # Binomial counts have too few zeros for any inflation, until x says where the extra ones are.
+    x = np.linspace(-1, 1, 120)
+    y = np.where(x > 0.85, 0, np.resize([1, 2, 1, 0, 2, 1, 2, 1], 120))
+    options = {"zero": "inflate", "formulas": {"inflate": "~ x"}}
+    model = dlreg.Poisson.from_formula("y ~ 1", pd.DataFrame({"x": x, "y": y}), **options)
+    null = stats.poisson.logpmf(y, y.mean()).sum()
+
+    def loss(b):  # less the gain for each unit of the penalty
+        share, mass = special.expit(b[1] + b[2] * x), stats.poisson.pmf(y, np.exp(b[0]))
+        return (null - np.log(share * (y == 0) + (1 - share) * mass).sum()) / abs(b[2] * x.std())
+
+    largest = -optimize.minimize(loss, [0.2, -8, 9], method="Nelder-Mead").fun / len(y)
+    path = model.regularization_path(n_alphas=3, alpha_min_ratio=0.25)
+    assert_allclose(path.alphas[0], largest, rtol=1e-3)
+    assert path.table.n_selected.tolist() == [0, 1, 1]
+    with pytest.warns(dlreg.BoundaryWarning, match="penalty alpha = 1, .* inflate -> 0") as w:
+        model.fit_regularized(1.0)
+    assert "no maximum" not in str(w[0].message) and "without zero" not in str(w[0].message)

@@ -81,7 +81,7 @@ class RegularizationMembers:
         Warns
         -----
         BoundaryWarning
-            If the free coefficients run to a limit.
+            If the free coefficients run to a limit at this penalty.
         ConvergenceWarning
             If the optimiser stopped before a minimum.
 

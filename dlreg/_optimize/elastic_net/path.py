@@ -11,7 +11,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -25,6 +25,7 @@ from dlreg._optimize.elastic_net.newton import ProximalNewton, penalty_at
 from dlreg._optimize.elastic_net.standardised import Standardised, intercepts
 from dlreg._optimize.search import search
 from dlreg._optimize.tolerances import TOL
+from dlreg._optimize.wording import under_penalty
 
 # A working set has at least this many coordinates, and twice as many as are nonzero.
 _LEAST_WORKING_SET, _MOST_WORKING_SETS = 256, 50
@@ -41,6 +42,8 @@ _LEAST_L1_SHARE = 1e-3
 _LEVELLED, _SATURATED = 1e-5, 1e-3
 # The way to a single penalty halves it, at most this many times.
 _MOST_HALVINGS = 14
+# The penalty at which a fit leaves a limit is found in at most this many steps.
+_MOST_RAISES = 20
 # The multiples of an integer's excess over the largest count among which the best is sought.
 _BRACKET = np.array([0.5, 0.9, 1.0, 1.1, 2.0])
 
@@ -129,10 +132,52 @@ class PathSolver:
 
     def largest_alpha(self) -> float:
         """Give the least penalty under which every penalised coefficient is zero."""
+        by_gradient = self._alpha_by_gradient(self._first.point)
+        if self._null.boundary is None:
+            return by_gradient
+        return max(by_gradient, self._alpha_leaving_limit(by_gradient))
+
+    def _alpha_by_gradient(self, point: Array) -> float:
+        """Give the least penalty that outweighs the gradient of every slope at a point."""
         may_enter = (self._lasso > 0) & ~self._is_excluded
-        ratios = self._slopes_at(self._first.point)[may_enter] / self._lasso[may_enter]
+        ratios = self._slopes_at(point)[may_enter] / self._lasso[may_enter]
         share = max(self.penalty.l1_share, _LEAST_L1_SHARE)
         return float(np.nanmax(ratios, initial=0.0)) * (1 + 1e-6) / share
+
+    def _alpha_leaving_limit(self, least: float) -> float:
+        """Give the largest penalty above `least` under which a fit with slopes beats the limit.
+
+        The slopes of a parameter at a limit have no gradient, so they enter with a leap. The
+        gradient at a moderate level gives the order of the penalties to try, and is the answer if
+        nothing else sets their scale.
+        """
+        first, main = self._first, self._given.structure.main
+        names = [
+            name
+            for name, where in self._whole.coordinates.slices.items()
+            if name != main and self._lasso[where].any()
+        ]
+        starts = self._away_from_limits(first.point, names)
+        guess = max(map(self._alpha_by_gradient, starts), default=0.0)
+        trials = guess / 2.0 ** np.arange(_MOST_HALVINGS + 1)
+        if least >= trials[-1]:
+            trials, guess = np.append(trials[trials > least], least), 0.0
+        for alpha in trials[trials > 0]:
+            for start in starts:
+                if (other := self._local(alpha, start)).value < first.value - TOL.tie:
+                    return self._break_even(other)
+        return guess
+
+    def _break_even(self, solution: Solution) -> float:
+        """Raise a solution's penalty until it costs all that the slopes gain (Dinkelbach, 1967)."""
+        alpha = solution.alpha
+        for _ in range(_MOST_RAISES):
+            cost = solution.value + solution.llf
+            if not (cost > 0 and solution.value < self._first.value - TOL.tie):
+                break
+            alpha *= (solution.llf - self._first.llf) / cost
+            solution = self._local(alpha, solution.point)
+        return alpha * (1 + 1e-6)
 
     def _working_set(self, point: Array, l1: Array) -> Array | None:
         """Choose the coordinates to work on, or give None if the present ones are enough."""
@@ -220,16 +265,16 @@ class PathSolver:
             solution = best
         return solution, free
 
-    def _away_from_limits(self, point: Array) -> list[Array]:
+    def _away_from_limits(self, point: Array, names: Container[str] | None = None) -> list[Array]:
         """Give a start with a moderate level for each parameter whose slopes are all zero.
 
         At a limit, as where extra zeros have vanished, a parameter's slopes have no gradient, so
-        none of them would ever enter.
+        none of them would ever enter. `names` limits the parameters.
         """
         coordinates, starts = self._whole.coordinates, []
         for name in coordinates.varying:
             where = coordinates.slices[name]
-            if not point[where][self._lasso[where] > 0].any():
+            if (names is None or name in names) and not point[where][self._lasso[where] > 0].any():
                 for level in _MODERATE_LEVELS:
                     starts.append(point.copy())
                     starts[-1][where] = 0.0
@@ -322,10 +367,12 @@ class PathSolver:
         if free.llf < solution.llf - TOL.reached:
             free = self._free_estimate(solution)
         estimate = self._estimate(solution, free)
-        if not self.penalty.refit:
+        if self.penalty.refit:
+            refit = self._refit(estimate.params)
+            estimate = replace(refit, estimator=ELASTIC_NET, elastic_net=estimate.elastic_net)
+        if estimate.boundary is None or alpha == 0:
             return estimate
-        refit = self._refit(estimate.params)
-        return replace(refit, estimator=ELASTIC_NET, elastic_net=estimate.elastic_net)
+        return replace(estimate, boundary=under_penalty(estimate.boundary, alpha))
 
     def _refit(self, params: Array) -> Estimate:
         """Maximise the likelihood over the coefficients that are not zero."""
