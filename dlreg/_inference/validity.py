@@ -253,6 +253,13 @@ RULES = (
         "the formula, or check the fit with gof() and resid_quantile().",
     ),
     Rule(
+        "absorbed effects",
+        ("robust criteria",),
+        REFUSES,
+        "{tool} charges each parameter by the variance of its score, and the scores of absorbed "
+        "effects are not kept. Put the factor in the formula, or compare fits by AIC or BIC.",
+    ),
+    Rule(
         "random effects",
         ("correlation profile",),
         REFUSES,

@@ -230,3 +230,10 @@ def test_episodes_with_weights_give_the_tests_of_whole_spells():
         return [result.score_test("z", cov_type="HC0").statistic, *criteria]
 
     assert_allclose(figures(parts), figures(whole), rtol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["tic", "gbic"])
+def test_criteria_from_the_scores_refuse_absorbed_effects(name):
+    data = {"y": [1, 4, 0, 2, 7, 3], "x": [0, 1, 2, 0, 1, 2], "g": [*"aaabbb"]}
+    with pytest.raises(ValueError, match="scores of absorbed effects"):
+        dlreg.Poisson.from_formula("y ~ x", data, absorb="g").fit().info_criteria(name)

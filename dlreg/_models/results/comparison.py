@@ -37,7 +37,8 @@ class ComparisonMembers:
         ----------
         crit : {"aic", "aicc", "bic", "hqic", "tic", "gbic"}
             Takeuchi's criterion and the generalised BIC of Lv and Liu (2014) allow for a wrong
-            model. They use the fit's covariance if that is robust, and otherwise HC0.
+            model. They use the fit's covariance if that is robust, and otherwise HC0. They need
+            every parameter's score, so absorbed effects are refused.
         dk_params : float, default 0
             Added to the number of parameters, as for one that you chose by trying several values.
 
