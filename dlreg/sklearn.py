@@ -30,6 +30,7 @@ except ImportError as error:
 __all__ = ["DiscreteLifetimeRegressor"]
 
 _OF_PREDICTION = dict.fromkeys(("exposure", "truncation"), True)
+_CENSORING = {"status", "endog_upper"}
 _OF_OUTCOME = {**dict.fromkeys(("status", "endog_upper"), True), **_OF_PREDICTION}
 
 
@@ -159,7 +160,7 @@ class DiscreteLifetimeRegressor(RegressorMixin, BaseEstimator):
             raise ValueError(f"{name} requires y to be passed, but the target y is None.")
         X = validate_data(self, X, dtype=np.float64, ensure_min_samples=2)
         counts, options = _outcome(X, y, sample_weight, status, endog_upper)
-        self._needs_censoring = status is not None or endog_upper is not None
+        self._needs_censoring = bool(options.keys() & _CENSORING)
         is_plain = not isinstance(self.alpha, str) and np.ndim(self.alpha) == 0 and self.alpha == 0
         weights = options.get("freq_weights", options.get("prob_weights"))
         is_counted = slice(None) if weights is None or not weights.any() else weights > 0
@@ -307,11 +308,11 @@ class DiscreteLifetimeRegressor(RegressorMixin, BaseEstimator):
         """
         exog, options = self._rows(X, exposure, truncation)
         counts, outcome = _outcome(exog, y, sample_weight, status, endog_upper)
-        if not outcome.keys() & {"status", "endog_upper"}:
+        if not outcome.keys() & _CENSORING:
             if self._needs_censoring:
                 raise ValueError(
                     "fit was told of censoring, but score was not, and would take every count as "
-                    "exact. In a search, put the status in a second column of y, or call "
+                    "exact. Put the status in a second column of y, or in a search call "
                     "sklearn.set_config(enable_metadata_routing=True). For exact counts, pass "
                     "status=1."
                 )

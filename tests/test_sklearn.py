@@ -78,13 +78,14 @@ def test_every_spelling_of_censoring():
     for y, keywords in [
         (np.column_stack([DATA.seen, upper]), {}),
         (structured, {}),
+        (DATA[["seen", "status"]], {}),
         (DATA.seen, {"status": DATA.status}),
         (DATA.seen, {"endog_upper": upper}),
     ]:
         own = DiscreteLifetimeRegressor().fit(X, y, **keywords)
         assert own.score(X, y, **keywords) == pytest.approx(expected)
-    with pytest.raises(ValueError, match="would take every count as exact"):
-        own.score(X, DATA.seen)
+        with pytest.raises(ValueError, match="would take every count as exact"):
+            own.score(X, DATA.seen)
     with pytest.raises(ValueError, match="column is named 'status'"):
         own.fit(X, DATA[["seen", "status"]].to_numpy())
 
