@@ -141,3 +141,10 @@ def test_details_keep_the_digits_of_a_long_life_and_say_what_they_lack():
     assert abs(float(p.split()[2]) - expected["estimate"]) < 0.1 * expected["se"] < 1e-8
     assert alpha == "alpha = 2 (fixed)" and table.loc["DU", "estimates"] == ""
     assert table["ks"].isna().all() and "prob_weights" in table.loc["DW", "note"]
+
+
+def test_details_say_why_censored_rows_have_no_chi_square():
+    data = DATA.assign(seen=np.arange(len(DATA)) % 3 > 0)
+    line = dlreg.fit_families("y ~ 1", data, ["Poisson"], status="seen", details=True).iloc[0]
+    assert line[["chi2", "chi2_df", "chi2_pvalue"]].isna().all() and line["ks"] > 0
+    assert "censored rows do not fall into common cells" in line["note"]

@@ -12,6 +12,7 @@ from dlreg._inference.fit import Fit
 from dlreg._inference.prediction import natural
 
 _STATISTICS = ["ks", "chi2", "chi2_df", "chi2_pvalue"]
+_NO_CELLS = "There is no chi2, as the censored rows do not fall into common cells. Use ks."
 
 
 def with_details(table: pd.DataFrame) -> pd.DataFrame:
@@ -34,6 +35,8 @@ def _line(result: Any) -> list[Any]:
         test = goodness_of_fit(result._fit, None, 0, rng=None, n_jobs=None, progress=False)
     except ValueError as error:
         return [estimates, *unknown, str(error)]
+    if test.table.empty:
+        return [estimates, test.ks, *unknown[1:], _NO_CELLS]
     return [estimates, *(getattr(test, name) for name in _STATISTICS), ""]
 
 
