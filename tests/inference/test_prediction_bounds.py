@@ -181,6 +181,15 @@ def test_a_function_of_the_coefficients_agrees_with_statsmodels():
         assert_allclose(getattr(ours, name)(), getattr(theirs, name)(), rtol=1e-6, atol=1e-12)
     assert_allclose(ours.wald_test([0.3, 1.5]), theirs.wald_test([0.3, 1.5]), rtol=1e-5)
     assert str(ours.summary(["a", "b"])) == str(theirs.summary(["a", "b"]))
+    by_t = {"use_t": True, "df": 7}
+    assert str(ours.summary(**by_t)) == str(theirs.summary(**by_t))
+    given = {"predicted": np.ones(2), "se": np.array([2.0, 3.0])}
+    for options in ({"use_t": False}, by_t, {"var_extra": 0.3}, given):
+        assert_allclose(ours.conf_int(0.1, **options), theirs.conf_int(0.1, **options), rtol=1e-6)
+    assert_allclose(ours.grad([2, 1]), [[-0.25, 0.5], [0, np.e]], rtol=1e-6, atol=1e-12)
+    for options in ({"df": 7}, {"use_t": True, "method": "profile"}, {"var_extra": -1}):
+        with pytest.raises(ValueError, match=next(iter(options))):
+            ours.conf_int(**options)
 
 
 def test_a_function_reads_labels_and_has_every_interval():

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from statsmodels.stats.contrast import ContrastResults
 from dlreg._inference.fit import Fit, check_alpha
 from dlreg._inference.prediction.delta import wald_statistic
 from dlreg._inference.prediction.functions import Function
-from dlreg._inference.prediction.intervals import Estimates
+from dlreg._inference.prediction.intervals import Estimates, opened, tail_share
 from dlreg._numerics.jets import Array
 
 
@@ -39,9 +40,21 @@ class NonlinearFunction:
         return self._estimates.values[:, 0].copy()
 
     @np.errstate(all="ignore")
-    def grad(self) -> Array:
-        """Give the derivatives of the values, which are rows, by the coefficients."""
-        return self._function.jacobian(self._fit)
+    def grad(self, params: Any = None) -> Array:
+        """Give the derivatives of the values, which are rows, by the coefficients.
+
+        Parameters
+        ----------
+        params : array_like, optional
+            Where to take them, in the order of the fit's. The default is the estimates.
+        """
+        fit = self._fit
+        if params is not None:
+            params, count = np.asarray(params, dtype=float), len(fit.estimate.params)
+            if params.shape != (count,):
+                raise ValueError(f"params must be {count} numbers, not of shape {params.shape}.")
+            fit = replace(fit, estimate=replace(fit.estimate, params=params))
+        return self._function.jacobian(fit)
 
     @np.errstate(all="ignore")
     def cov(self) -> Array:
@@ -57,7 +70,17 @@ class NonlinearFunction:
         return self._estimates.se[:, 0].copy()
 
     def conf_int(
-        self, alpha: float = 0.05, *, method: str = "delta", side: str = "both", **options: Any
+        self,
+        alpha: float = 0.05,
+        use_t: bool | None = None,
+        df: float | None = None,
+        var_extra: Any = None,
+        predicted: Any = None,
+        se: Any = None,
+        *,
+        method: str = "delta",
+        side: str = "both",
+        **options: Any,
     ) -> Array:
         """Give confidence intervals.
 
@@ -65,6 +88,12 @@ class NonlinearFunction:
         ----------
         alpha : float, default 0.05
             One minus the confidence level.
+        use_t, df : optional
+            Whether to use the t law, and its degrees of freedom. The defaults are the fit's.
+        var_extra : float or array_like, optional
+            A variance to add to that of each value.
+        predicted, se : array_like, optional
+            Values and standard errors to use in place of the function's own.
         method, side, **options
             As in a prediction's ``conf_int``. The default is the two-sided Wald interval.
 
@@ -73,7 +102,29 @@ class NonlinearFunction:
         ndarray
             The lower ends in column 0, and the upper in column 1.
         """
-        return self._estimates.ends(alpha, method, side, options)[..., 0].T
+        if all(x is None for x in (use_t, df, var_extra, predicted, se)):
+            return self._estimates.ends(alpha, method, side, options)[..., 0].T
+        if method != "delta" or options:
+            raise ValueError(
+                "use_t, df, var_extra, predicted and se are for method='delta', which takes no "
+                "other options."
+            )
+        if var_extra is not None and not np.all(np.asarray(var_extra) >= 0):
+            raise ValueError("var_extra is a variance, so it must not be negative.")
+        centre = self.predicted() if predicted is None else np.ravel(predicted)
+        variance = self.var() if se is None else np.ravel(se) ** 2
+        sd = np.sqrt(variance + (0.0 if var_extra is None else np.ravel(var_extra)))
+        half = self._tested_by(use_t, df).critical_value(2 * tail_share(alpha, side)) * sd
+        return opened(np.array([centre - half, centre + half]), side).T
+
+    def _tested_by(self, use_t: bool | None, df: float | None) -> Fit:
+        """Give the fit with another law for its tests. None keeps what the fit has."""
+        own = self._fit.covariance
+        use_t = own.use_t if use_t is None else use_t
+        if df is not None and not (use_t and df > 0):
+            raise ValueError("df is for the t law, so it must be positive and needs use_t=True.")
+        covariance = replace(own, use_t=use_t, df=own.df if df is None else df)
+        return replace(self._fit, covariance=covariance)
 
     def wald_test(self, value: Any = 0.0) -> tuple[float, float]:
         """Test jointly that the function has some values.
@@ -98,7 +149,14 @@ class NonlinearFunction:
         return statistic, float(stats.chi2.sf(statistic, rank))
 
     @np.errstate(all="ignore")
-    def summary(self, xname: Any = None, alpha: float = 0.05, title: str | None = None) -> Any:
+    def summary(
+        self,
+        xname: Any = None,
+        alpha: float = 0.05,
+        title: str | None = None,
+        use_t: bool | None = None,
+        df: float | None = None,
+    ) -> Any:
         """Tabulate the values, each with its test against zero.
 
         Parameters
@@ -108,6 +166,8 @@ class NonlinearFunction:
         alpha : float, default 0.05
             One minus the confidence level.
         title : str, optional
+        use_t, df : optional
+            As in `conf_int`.
 
         Returns
         -------
@@ -115,7 +175,9 @@ class NonlinearFunction:
             As from the summary of a fit's ``t_test``.
         """
         check_alpha(alpha)
-        tests = separate_tests(self._fit, self.predicted(), 0.0, self.se_vectorized())
+        tests = separate_tests(
+            self._tested_by(use_t, df), self.predicted(), 0.0, self.se_vectorized()
+        )
         return tests.summary(xname=xname, alpha=alpha, title=title)
 
 
