@@ -181,7 +181,9 @@ def test_a_support_can_end_in_a_period_in_which_only_another_cause_was_seen():
 
 def test_a_cause_that_never_occurs_in_a_group_is_at_a_limit():
     data = DATA.assign(safe=(DATA["mode"] != "a") & (DATA.g < 30))
-    with pytest.warns(dlreg.BoundaryWarning, match="Cause a"):
+    with pytest.warns(
+        dlreg.BoundaryWarning, match="Cause a.*never occurs. Keep those rows.*formula of its own"
+    ):
         result = model("y ~ safe", data).fit()
     assert result.converged and result.bse.isna().sum() == 1
     found = result.get_prediction({"safe": [True]}, y_values=3)
@@ -323,3 +325,24 @@ def test_the_plot_of_a_saturated_model_lies_on_the_estimate():
     for ax in figure.axes:
         for fitted, observed in (ax.lines[:2], ax.lines[2:4]):
             assert_allclose(fitted.get_xydata(), observed.get_xydata()[:-1], atol=1e-5)
+
+
+def test_a_split_counts_each_failure_once():
+    episodes = dlreg.split_episodes(DATA, "y", [1, 3], cause="mode")
+    assert_allclose(model(data=episodes, truncation="truncation").fit().llf, plain().llf)
+    copied = dlreg.split_episodes(DATA.eval("ended = mode != 'none'"), "y", [1, 3], status="ended")
+    with pytest.warns(UserWarning, match="cause is repeated.*cause= and censored="):
+        model(data=copied, truncation="truncation")
+    with pytest.raises(ValueError, match=r"The cause .*'a'.* is repeated.*cause= and censored="):
+        model(data=copied, truncation="truncation", subject="subject")
+
+
+def test_labels_that_seem_to_mean_censoring_are_caught():
+    for label in ("Suspension", "survived", "Still running", "right-censored"):
+        with pytest.raises(ValueError, match=f"pass censored='{label}'"):
+            model(data=DATA.replace({"mode": {"none": label}}))
+    data = DATA.replace({"mode": {"c": "withdraw"}})
+    with pytest.warns(UserWarning, match="No row's cause is 'withdrawn'.*mean 'withdraw'"):
+        model(data=data, censored=["none", "withdrawn"])
+    with pytest.warns(UserWarning, match=r"pass censored=\['none', 'suspended'\]"):
+        model(data=DATA.replace({"mode": {"c": "suspended"}}))

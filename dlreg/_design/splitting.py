@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .causes import CENSORED, MISSING, censoring_labels, read_causes
 from .columns import read_numbers
 from .messages import listing, refuse_rows
 from .options import MAX_COUNT, check_counts, check_options, given_keywords, read_options
@@ -24,6 +25,8 @@ def split_episodes(
     endog_upper: str | None = None,
     truncation: str | None = None,
     subject: str | None = None,
+    cause: str | None = None,
+    censored: Any = "none",
 ) -> pd.DataFrame:
     """Split each spell where its covariates change, as R's ``survSplit`` and Stata's ``stsplit``.
 
@@ -46,14 +49,19 @@ def split_episodes(
         The columns for those options of a model, if `data` has any.
     subject : str, optional
         The column that identifies subjects. By default each row is one.
+    cause : str, optional
+        For `CompetingRisks`, the column that says how each spell ended. It takes the place of
+        `status`. A spell's last episode keeps its label, and the others are censored.
+    censored : label or list, default "none"
+        The value of `cause` for a spell that had not failed. Of several, the first is written.
 
     Returns
     -------
     DataFrame
         A row for each episode, in the order of `data`, with a new index. The named columns
         describe the episodes. ``status``, ``truncation`` and ``subject`` are added where none was
-        named. ``start`` is the episode's first count, and ``episode`` the number of starts in `at`
-        up to that.
+        named, but no ``status`` beside a `cause`. ``start`` is the episode's first count, and
+        ``episode`` the number of starts in `at` up to that.
 
     Examples
     --------
@@ -66,18 +74,24 @@ def split_episodes(
     3  12       0           9        1     10        2
     """
     named = given_keywords(y=y, status=status, endog_upper=endog_upper, truncation=truncation)
-    for what, name in {**named, **given_keywords(subject=subject)}.items():
+    for what, name in {**named, **given_keywords(subject=subject, cause=cause)}.items():
         if not isinstance(name, str):
             raise ValueError(f"{what} must be the name of a column of data.")
     if status is not None and endog_upper is not None:
         raise ValueError("Give status or endog_upper, not both.")
+    if cause is not None and (status or endog_upper):
+        raise ValueError("cause says which rows are censored, so leave out status and endog_upper.")
+    if cause is None and censoring_labels(censored) != ["none"]:
+        raise ValueError("censored is a value of the column of causes, so name that in cause=.")
     table = Table.read(data, "data")
     counts, entry, upper = _spells(table, named)
+    if cause is not None:
+        upper = np.where(_is_censored(table, cause, censored), np.inf, upper)
     frame = _frame(table).reset_index(drop=True)
-    added = {"status": status or endog_upper, "truncation": truncation, "subject": subject}
+    added = {"status": status or endog_upper or cause, "truncation": truncation, "subject": subject}
     _check_names(frame, [name for name, given in added.items() if given is None], entry)
     owners = None if subject is None else pd.Series(table.column(subject, "subject"))
-    spell, start, changes = _changes(at, table, owners, subject)
+    spell, start, changes = _changes(at, table, owners, subject, entry == np.r_[-1, counts[:-1]])
 
     # A censored subject is not at risk at its own count, and a failed one is.
     is_within = (start > entry[spell]) & (start < counts[spell] + (upper[spell] < np.inf))
@@ -98,6 +112,8 @@ def split_episodes(
     episodes[y] = np.where(is_last, counts[source], np.roll(begin, -1)).astype(np.int64)
     if endog_upper is not None:
         episodes[endog_upper] = np.where(is_last, upper[source], np.inf)
+    elif cause is not None:
+        episodes[cause] = _censor(episodes[cause], ~is_last, censoring_labels(censored)[0])
     else:
         episodes[status or "status"] = (is_last & (upper[source] < np.inf)).astype(np.int64)
     episodes[truncation or "truncation"] = begin.astype(np.int64) - 1
@@ -107,7 +123,8 @@ def split_episodes(
     passed, latest = _starts_passed(spell, start, source, begin)
     episodes[_EPISODE] = passed
     if changes is not None:
-        _apply(episodes, changes, latest, [*named.values(), *added, _EPISODE], table.index[source])
+        reserved = [*named.values(), *added, cause or _EPISODE, _EPISODE]
+        _apply(episodes, changes, latest, reserved, table.index[source])
     return episodes
 
 
@@ -135,6 +152,43 @@ def _spells(table: Table, named: dict[str, str]) -> tuple[np.ndarray, np.ndarray
     return counts, entry, upper
 
 
+def _is_censored(table: Table, cause: str, censored: Any) -> np.ndarray:
+    if not censoring_labels(censored):
+        raise ValueError("An episode that another follows is censored, so censored needs a label.")
+    codes = read_causes(table, cause, censored)[1]
+    remedy = "Give those rows the value of censored if they had not failed, or else a cause."
+    refuse_rows(codes == MISSING, table.index, "The cause is missing", remedy)
+    return codes == CENSORED
+
+
+def _censor(causes: pd.Series, rows: np.ndarray, label: Any) -> pd.Series:
+    """Write the label in some rows, and keep the column's type if that can hold it."""
+    if (own := causes[causes.astype(object) == label]).size:
+        return causes.mask(rows, own.iloc[0])
+    if not isinstance(causes.dtype, pd.CategoricalDtype):
+        values = causes.to_numpy(object, copy=True)
+        values[rows] = label
+        return pd.Series(values).infer_objects()
+    if label not in causes.cat.categories:
+        causes = causes.cat.add_categories([label])
+    return causes.mask(rows, label)
+
+
+def _check_schedule(schedule: pd.DataFrame, frame: pd.DataFrame, follows: np.ndarray) -> None:
+    """Refuse to read a history by subject as one schedule. A row `follows` on from the last."""
+    for name in schedule.columns.intersection(frame.columns):
+        codes, labels = pd.factorize(frame[name])
+        spells = codes[~(follows & (codes == np.roll(codes, 1))) & (codes >= 0)]
+        given = schedule[name].drop_duplicates()
+        is_known = given.isin(labels) | given.astype(str).isin(labels.astype(str))
+        if 1 < len(labels) == len(spells) and is_known.any():
+            raise ValueError(
+                f"The column {name!r} identifies the rows of data, and at has it too, so every row "
+                f"would get all the lines of at. For a history by subject, pass subject={name!r}. "
+                "If it is a covariate, give at the subject column, and lines for each subject."
+            )
+
+
 def _check_names(frame: pd.DataFrame, added: list[str], entry: np.ndarray) -> None:
     """Refuse to overwrite a column, unless an earlier split wrote it."""
     is_split = _START in frame and np.array_equal(frame[_START], entry)
@@ -148,7 +202,7 @@ def _check_names(frame: pd.DataFrame, added: list[str], entry: np.ndarray) -> No
 
 
 def _changes(
-    at: Any, table: Table, owners: pd.Series | None, subject: str | None
+    at: Any, table: Table, owners: pd.Series | None, subject: str | None, follows: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, pd.DataFrame | None]:
     """Pair rows with starts, in order of both. Of a frame, give each pair's covariates too."""
     rows, covariates = np.arange(len(table.index)), None
@@ -166,6 +220,8 @@ def _changes(
         if covariates is not None and owners is not None and subject in covariates:
             spell, line = _matched(owners, covariates.pop(subject))
         else:
+            if covariates is not None:
+                _check_schedule(covariates, _frame(table), follows)
             spell, line = np.repeat(rows, len(starts)), np.tile(np.arange(len(starts)), len(rows))
     used = starts[line]
     if (bad := ~((used >= 0) & (used <= MAX_COUNT) & (used == np.floor(used)))).any():

@@ -34,7 +34,8 @@ class Problem:
 
     `grouped` has the random effects, or else the absorbed ones. `n_quad` is the number of nodes for
     each random effect, or None for as many as are needed. With `is_adjusted`, the shapes maximise
-    Cox and Reid's adjusted likelihood. `smooths` has the penalties of smooth terms.
+    Cox and Reid's adjusted likelihood. `smooths` has the penalties of smooth terms. With
+    `is_one_cause`, the censored rows include the failures of competing causes.
 
     Refits edit a problem, with the methods here or with `dataclasses.replace`.
     """
@@ -47,6 +48,7 @@ class Problem:
     n_quad: int | None = None
     is_adjusted: bool = False
     smooths: tuple[Roughness, ...] = ()
+    is_one_cause: bool = False
 
     @cached_property
     def slices(self) -> dict[str, slice]:

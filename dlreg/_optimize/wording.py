@@ -199,7 +199,22 @@ def _cause(moved: MovedRows, problem: Problem) -> Iterator[str]:
     rows = "all rows" if moved.is_all else f"{count:,} row{'s' * (count != 1)}"
     is_main = name == problem.structure.main
     simplify = "Simplify the formula" + ("" if is_main else f" for {name}")
-    if moved.cause == "separation":
+    if moved.cause == "separation" and problem.is_one_cause:
+        # The rows that are censored for this cause hold the failures of the others.
+        if moved.has_zeros or moved.has_least:
+            occurs = (
+                "occurs only at the least count that can be seen"
+                + ", or never" * moved.has_censored
+            )
+        else:
+            occurs = "never occurs"
+        yield f"That is separation: they act on {rows} in which this cause {occurs}."
+        yield "Keep those rows, which the other causes need."
+        yield (
+            "Give this cause a formula of its own, in a dict by cause, that leaves those terms out "
+            "or merges that level with another."
+        )
+    elif moved.cause == "separation":
         kinds = {
             "zeros": moved.has_zeros,
             "the least count that can be seen": moved.has_least,

@@ -86,3 +86,40 @@ def test_an_interval_is_split_only_before_it():
 def test_bad_input_is_refused(at, changes, message):
     with pytest.raises(ValueError, match=message):
         split(at, spells().assign(**changes))
+
+
+@pytest.mark.parametrize("dtype", [None, "category"])
+@pytest.mark.parametrize(
+    ("labels", "censored"),
+    [(["wear", "none", "shock"], "none"), ([1, 0, 2], 0), ([1, 3, 2], "none")],
+)
+def test_only_the_last_episode_keeps_the_cause(labels, censored, dtype):
+    data = pd.DataFrame({"y": [5, 5, 12], "mode": pd.Series(labels, dtype=dtype)})
+    episodes = split_episodes(data, "y", [3], cause="mode", censored=censored)
+    assert episodes["mode"].tolist() == [x for label in labels for x in (censored, label)]
+    assert "status" not in episodes and data["mode"].tolist() == labels
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"cause": "mode", "status": "failed"}, "leave out status"),
+        ({"cause": "mode", "censored": None}, "needs a label"),
+        ({"cause": "mode"}, "cause is missing in row 2"),
+        ({"censored": "alive"}, "name that in cause="),
+    ],
+)
+def test_bad_causes_are_refused(options, message):
+    with pytest.raises(ValueError, match=message):
+        split_episodes(spells().assign(mode=["a", "none", None]), "y", [3], **options)
+
+
+def test_a_history_is_not_taken_for_a_schedule():
+    history = {"id": ["a", "c"], "start": [3, 8], "dose": [1, 1]}
+    data, layout = spells().assign(dose=0), {"status": "failed", "truncation": "entry"}
+    for rows in (data, split([2], data)):
+        with pytest.raises(ValueError, match="pass subject='id'"):
+            split_episodes(rows, "y", history, **layout)
+    schedule = {"start": [4], "dose": [1]}
+    episodes = split_episodes(data.assign(dose=[0, 0, 1]), "y", schedule, **layout)
+    assert episodes.dose.tolist() == [0, 1, 0, 1, 1]

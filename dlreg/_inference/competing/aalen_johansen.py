@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dlreg._inference.competing.estimation import CENSORED
+from dlreg._design.causes import CENSORED
 from dlreg._inference.competing.fit import RisksFit
 from dlreg._inference.competing.incidence import first_failure
 from dlreg._inference.competing.ties import recorded_mass

@@ -6,12 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from dlreg._design.causes import CENSORED
 from dlreg._design.columns import level_name
 from dlreg._inference import validity
 from dlreg._inference.comparison import lr, ranking
 from dlreg._inference.comparison.nested import Nesting, nesting_of
 from dlreg._inference.comparison.same_rows import Outcomes, RowCovariates, matching_rows
-from dlreg._inference.competing.estimation import CENSORED
 from dlreg._inference.competing.fit import RisksFit
 
 

@@ -18,6 +18,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
+from dlreg._design.causes import CENSORED
 from dlreg._inference.competing.ties import Ties
 from dlreg._likelihood.estimate import Estimate
 from dlreg._likelihood.evaluation import row_scores
@@ -25,7 +26,6 @@ from dlreg._likelihood.problem import Problem
 from dlreg._numerics.jets import Array
 from dlreg._optimize import search
 
-CENSORED = -1
 # The iteration ends once the log-likelihood gains less than this.
 _TOLERANCE = 1e-8
 # Two searches that differ by less than this have found one maximum.
@@ -107,7 +107,8 @@ class CompetingLikelihood:
         weights[count:] *= tied
         problem = self.problems[cause].take(rows)
         unread = {"sampling_weights": None, "subjects": None}
-        return problem.observing(lower=lower, upper=upper, weights=weights, **unread)
+        problem = problem.observing(lower=lower, upper=upper, weights=weights, **unread)
+        return replace(problem, is_one_cause=True)
 
     @np.errstate(all="ignore")
     def maximize(self, maxiter: int) -> Maximum:

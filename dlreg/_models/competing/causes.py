@@ -6,14 +6,15 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from dlreg._design import ROW_OPTIONS, Design, Dropped
-from dlreg._design.columns import level_key, level_name
+from dlreg._design.causes import CENSORED, MISSING, read_causes
+from dlreg._design.columns import read_numbers
 from dlreg._design.group_input import read_labels
 from dlreg._design.messages import listing, refuse_rows
 from dlreg._design.table import Table
 from dlreg._exceptions import UnknownKeywordError, unknown_name, warn
-from dlreg._inference.competing.estimation import CENSORED
 from dlreg._models.base import DiscreteLifetimeModel
 from dlreg._models.catalogue import CATALOGUE
 from dlreg._numerics.jets import Array
@@ -30,10 +31,11 @@ _REFUSED = {
         "Fit the time to any failure with one family."
     ),
 }
-_MISSING = -2
 _MOST_CAUSES = 50
-# Labels that are never meant as a cause.
-_SURVIVORS = {"0", "0.0", "false", "none", "censor", "censored", "alive", "running", "suspended"}
+_SPLIT = (
+    "Only a subject's last episode has its cause, and the others are censored: give "
+    "dlreg.split_episodes cause= and censored=, in place of status=."
+)
 
 
 def build(
@@ -52,12 +54,14 @@ def build(
     selected = table.subset(subset)
     positions = np.arange(len(table.index)) if selected.positions is None else selected.positions
     names, codes = _read_causes(selected, cause, censored, shared["missing"])
+    if "subject" in options:
+        _check_subjects(selected, options["subject"], names, codes)
     formulas, families = _by_cause(formula, "formula", names), _by_cause(family, "family", names)
     classes = {name: _model_class(given) for name, given in families.items()}
     own = _own_options(options, classes)
-    whole = np.full(len(table.index), _MISSING)
+    whole = np.full(len(table.index), MISSING)
     whole[positions] = codes
-    status = np.where(whole == _MISSING, np.nan, whole != CENSORED)
+    status = np.where(whole == MISSING, np.nan, whole != CENSORED)
 
     def model_of(name: Any, rows: Any) -> DiscreteLifetimeModel:
         try:
@@ -88,6 +92,7 @@ def build(
             f"No row that is used failed of {listing(absent)}: all such rows lack a value or have "
             "no weight. Leave them out with subset."
         )
+    _check_split(table, next(iter(models.values())), codes)
     return models, codes, notes
 
 
@@ -116,37 +121,51 @@ def _check_terms(design: Design) -> None:
 
 
 def _read_causes(table: Table, cause: Any, censored: Any, missing: str) -> tuple[list[Any], Array]:
-    column = read_labels(cause, table, "cause")
-    labels = column.categorical().remove_unused_categories()
-    levels = [level_key(level) for level in labels.categories.tolist()]
-    levels = [int(x) if isinstance(x, float) and x.is_integer() else x for x in levels]
-    marks = [] if censored is None else list(censored) if np.ndim(censored) else [censored]
-    names = [level for level in levels if level not in marks]
-    if marks and len(names) == len(levels):
-        absent = f"No row's cause is {listing(marks)}, the value of censored"
-        for name in names:
-            if level_name(name).lower() in _SURVIVORS:
-                raise ValueError(
-                    f"{absent}, but some are {name!r}. If those rows had not failed, pass "
-                    f"censored={name!r}. If that is a cause, pass censored=None."
-                )
-        if marks != ["none"]:
-            warn(f"{absent}, so all of {listing(names)} count as causes of failure.")
+    names, codes = read_causes(table, cause, censored)
     if not 2 <= len(names) <= _MOST_CAUSES:
         raise ValueError(
             f"Competing risks need from 2 to {_MOST_CAUSES} causes, and cause has {len(names)}: "
             f"{listing(names) or 'none'}. For one, fit a family with status=."
         )
-    if column.missing is not None:
+    if (is_missing := codes == MISSING).any():
         remedy = "If they had not failed, give them the value of censored."
         if missing == "raise":
-            refuse_rows(column.missing, table.index, "The cause is missing", remedy)
+            refuse_rows(is_missing, table.index, "The cause is missing", remedy)
         warn(
-            f"The cause is missing in {column.missing.sum():,} rows, which are dropped. {remedy} "
+            f"The cause is missing in {is_missing.sum():,} rows, which are dropped. {remedy} "
             "If they failed, dropping them understates the risk, so give them their own cause."
         )
-    numbers = [names.index(level) if level in names else CENSORED for level in levels]
-    return names, np.array([*numbers, _MISSING])[labels.codes]
+    return names, codes
+
+
+def _check_subjects(table: Table, subject: Any, names: list[Any], codes: Array) -> None:
+    """Refuse a subject whose cause stands in several of its episodes."""
+    subjects = read_labels(subject, table, "subject").categorical()
+    failures = pd.DataFrame({"subject": subjects, "cause": codes})[codes >= 0].dropna()
+    if len(again := failures[failures.duplicated()]):
+        raise ValueError(
+            f"The cause {listing(names[code] for code in again['cause'].unique())} is repeated in "
+            f"several episodes of the subjects {listing(again['subject'].unique())}. {_SPLIT} If "
+            "the rows are separate spells, leave subject out, and use cov_type='cluster'."
+        )
+
+
+def _check_split(table: Table, model: DiscreteLifetimeModel, codes: Array) -> None:
+    """Warn of the same in rows from `split_episodes` that are fitted without their subjects."""
+    rows, positions = model._data.problem.observations, model._data.sample.positions
+    if rows.first is None or rows.subjects is not None:
+        return
+    try:
+        episode = read_numbers(table.column("episode", "episode"), "episode", table.index)
+    except ValueError:  # the rows are not from a split
+        return
+    episode = episode if positions is None else episode[positions]
+    goes_on = (rows.first[1:] == rows.lower[:-1]) & (np.diff(episode) > 0)
+    if count := (goes_on & (codes[1:] == codes[:-1]) & (codes[1:] != CENSORED)).sum():
+        warn(
+            f"In {count:,} rows the cause is repeated in the next episode, which starts where they "
+            f"end, and each counts as a failure. {_SPLIT} Pass subject= to have the layout checked."
+        )
 
 
 def _by_cause(given: Any, what: str, names: list[Any], default: Any = ...) -> dict[Any, Any]:
