@@ -9,6 +9,7 @@ from scipy import special
 
 from dlreg._design.columns import level_name
 from dlreg._design.group_input import read_labels
+from dlreg._inference.checks.risk_sets import check_risk_sets
 from dlreg._inference.competing.aalen_johansen import RiskSets
 from dlreg._inference.competing.fit import RisksFit, risks_of
 from dlreg._inference.fit import check_alpha, row_weights
@@ -56,6 +57,7 @@ def incidence(
     names, groups = list(map(level_name, risks.causes)), _groups(risks, by)
     causes = range(len(names)) if cause is None else [risks.number_of(cause)]
     panels = [canvas.axes(ax)] if by is None or len(causes) == 1 else _panels(len(causes), ax)
+    check_risk_sets({name: risks.problem.observations.take(x) for name, x in groups.items()})
     z = -special.ndtri(alpha / 2) if has_bands(risks) else None
     for index, (group, positions) in enumerate(groups.items()):
         rows = RiskSets.of(risks, positions)

@@ -180,7 +180,7 @@ def hazard(
     Figure
     """
     fits = fits_of(results)
-    strata = strata_of(fits, by, random)
+    strata = strata_of(fits, by, random, cumulates=False)
     check_alpha(alpha)
     bins = None if bins is None else whole_number(bins, "bins")
     has_intervals = all(map(has_bands, fits.values()))

@@ -13,6 +13,7 @@ from dlreg._inference.checks.fitted_rows import FittedRows
 from dlreg._inference.checks.frequencies import Tally, even_picks
 from dlreg._inference.checks.lifetable import LifeTable
 from dlreg._inference.checks.nonparametric import Nonparametric
+from dlreg._inference.checks.risk_sets import check_risk_sets
 from dlreg._inference.fit import Fit, check_alpha
 from dlreg._inference.resampling.replicates import as_generator, whole_number
 from dlreg._numerics.jets import Array
@@ -43,6 +44,7 @@ def _ordered_residuals(fit: Fit, alpha: float, rng: Any, random: str) -> tuple[_
     """Draw a residual for each row of the expanded data, and give those that are plotted."""
     rows, generator = FittedRows.under(fit, random), as_generator(rng)
     if rows.observations.is_censored:
+        check_risk_sets({"": rows.observations}, late_entry=False)
         return _censored_residuals(residuals.residual_estimate(rows, fit.nobs, generator), alpha)
     size = min(max(round(fit.nobs), 1), max(residuals.MOST_DRAWS, len(rows.weights)))
     tails = residuals.log_tails_at_ends(rows.law, rows.observations)
@@ -152,6 +154,7 @@ def _cdfs(rows: FittedRows, nobs: float) -> tuple[Array, Array, Any]:
     """Give the fitted and the observed cdf after each failure, and the size behind the latter."""
     if rows.observations.is_censored:
         table = LifeTable(rows)
+        check_risk_sets({"": rows.observations})
         above = table.estimate.right[table.estimate.right <= table.end]
         above = above[canvas.thinned(len(above))]
         sizes = table.estimate.sizes[table.estimate.passed(above)]
@@ -283,6 +286,7 @@ def pit(
     fit = fit_of(result)
     check_alpha(alpha)
     rows = FittedRows.under(fit, random)
+    check_risk_sets({"": rows.observations}, late_entry=False)
     bins = (5 if rows.has_intervals else 10) if bins is None else whole_number(bins, "bins")
     edges, density, band = residuals.transform_histogram(rows, fit.nobs, bins, alpha)
     ax = canvas.axes(ax)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dlreg._inference.checks.lifetable import LifeTable
+from dlreg._inference.checks.risk_sets import check_risk_sets
 from dlreg._inference.fit import Fit
 from dlreg.plots import _canvas as canvas
 from dlreg.plots._canvas import Axes
@@ -28,8 +29,9 @@ class Stratum(NamedTuple):
 
 
 def strata_of(
-    fits: dict[str, Fit], by: Any, random: str, *, untruncates: bool = False
+    fits: dict[str, Fit], by: Any, random: str, *, untruncates: bool = False, cumulates: bool = True
 ) -> list[Stratum]:
+    """Tabulate the groups. Early risk sets affect the later counts only if the plot `cumulates`."""
     strata = []
     for place, (label, chosen) in enumerate(subsets(fits, by).items()):
         by_fit = rows_of(fits, random, chosen)
@@ -41,6 +43,7 @@ def strata_of(
             )
         tables = {name: LifeTable(rows, untruncates=untruncates) for name, rows in by_fit.items()}
         strata.append(Stratum(place, label, chosen, tables))
+    check_risk_sets({x.label: x.data.rows.observations for x in strata}, late_entry=cumulates)
     return strata
 
 

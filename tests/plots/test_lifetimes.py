@@ -132,6 +132,7 @@ def test_by_draws_what_separate_fits_do(plot):
         assert any(np.array_equal(observed, own) for own in drawn)
 
 
+@pytest.mark.filterwarnings("ignore:Censored rows share")
 def test_the_forms_of_by():
     data, result = frame(), fitted("right")
 

@@ -16,6 +16,7 @@ from dlreg._inference.checks.fitted_rows import FittedRows
 from dlreg._inference.checks.frequencies import Marginal, Tally
 from dlreg._inference.checks.inspections import InspectedCounts
 from dlreg._inference.checks.lifetable import LifeTable
+from dlreg._inference.checks.risk_sets import check_risk_sets
 from dlreg._inference.fit import Fit
 from dlreg._inference.resampling.calibration import describe_bootstrap, null_draws, upper_pvalue
 from dlreg._inference.resampling.draws import SimulatedCounts
@@ -107,6 +108,8 @@ def goodness_of_fit(fit: Fit, cell_starts: Any, nrep: int, **options: Any) -> Go
         starts = _censored_cells(rows) if seen.is_censored else _default_cells(fitted)
     observed, expected = _cell_totals(rows, starts)
     life_table = LifeTable(rows) if seen.is_censored else None
+    if life_table is not None:
+        check_risk_sets({"": seen}, fitted=life_table.fitted_survival)
     ks, chi2 = _distance(rows, life_table), _pearson(observed, expected)
 
     statistics = partial(_statistics, starts, seen.is_censored)
