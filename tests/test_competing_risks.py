@@ -146,7 +146,10 @@ def test_a_contrast_is_one_of_averages(exog):
     lines = result.get_prediction(pd.concat([rows.assign(x=1), rows.assign(x=0)]), **options)
     (a, b), cov = shares @ lines.predicted, shares @ lines.cov().to_numpy() @ shares.T
     for kind, value, slopes in [("difference", a - b, [1, -1]), ("ratio", a / b, [1 / a, -1 / b])]:
-        found = result.contrast({"x": 1}, {"x": 0}, kind=kind, exog=exog, **options)
+        equal = None if exog is None else 1
+        found = result.contrast(
+            {"x": 1}, {"x": 0}, kind=kind, exog=exog, agg_weights=equal, **options
+        )
         half = 1.959964 * np.sqrt(slopes @ cov @ slopes) * np.array([0, -1, 1])
         expected = value + half if kind == "difference" else value * np.exp(half)
         assert_allclose(np.r_[found.predicted, found.conf_int()[0]], expected, rtol=1e-6)
