@@ -105,10 +105,18 @@ def absorbed_effects(n=1_000_000):
                 found["dlreg DW, other counts"] = in_dlreg(dlreg.DW, formula, lives, absorb=absorb)
             found[peer] = in_r("fixest", f"{peer}({arguments}, vcov = 'iid')", frame, 2)
             side_by_side(f"{n:,} rows, absorbing {levels}", found)
-        job = whole_fit(lambda d=lives, f=formula, a=absorb: dlreg.DW.from_formula(f, d, absorb=a))
-        print(
-            f"DW's peak memory: {peak_bytes(job) / (n * 10 * 8):.2f} times a design of 10 columns"
-        )
+        _absorbed_memory(lives, formula, absorb)
+
+
+def _absorbed_memory(frame, formula, absorb):
+    exog, labels = frame[SLOPES.split(" + ")].to_numpy(), [frame[name] for name in absorb]
+    builds = {
+        "arrays": lambda: dlreg.DW(frame.y.to_numpy(), exog, absorb=labels),
+        "a formula": lambda: dlreg.DW.from_formula(formula, frame, absorb=absorb),
+    }
+    for name, build in builds.items():
+        designs = peak_bytes(whole_fit(build)) / (len(frame) * 10 * 8)
+        print(f"DW's peak memory from {name}: {designs:.2f} times a design of 10 columns")
 
 
 def smooths(n=100_000):

@@ -231,6 +231,7 @@ def main():
     if unknown := set(names) - set(PARTS):
         parser.error(f"unknown parts {sorted(unknown)}: choose from {', '.join(PARTS)}")
     warnings.simplefilter("ignore", dlreg.BoundaryWarning)
+    warnings.filterwarnings("ignore", "There are .* rows for each absorbed effect")
     for name in names:
         PARTS[name]()
 

@@ -88,8 +88,8 @@ def log_ratios(fit: Fit, kind: str | None) -> LogRatios:
     if kind is not None and not (isinstance(kind, str) and kind in _MEASURES):
         raise ValueError(unknown_name("kind of ratio", kind, _MEASURES))
     params, kinds = fit.estimate.params, _meanings(fit) if kind is None else _main_terms(fit, kind)
-    gradient = np.eye(len(params))[list(kinds)]
-    values = gradient @ params
+    gradient: Array = np.eye(len(params))[list(kinds)]
+    values: Array = gradient @ params
     if kind is not None:
         multiple, slopes = _multiple(fit, kind)
         values, gradient = multiple * values, multiple * gradient + np.outer(values, slopes)

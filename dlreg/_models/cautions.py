@@ -72,8 +72,10 @@ def _short_panel(problem: Problem, estimate: Estimate) -> str | None:
             remedy = f"Use clustered errors: {overshoots}. {instead}"
     except ValueError:
         remedy = f"bias_correction=True does not apply to this model. {instead}"
+    # Rounded down, so that the number stays below the limit that it missed.
+    rows = np.floor(10 * rows) / 10
     return (
-        f"There are {rows:.3g} rows for each absorbed effect. So few bias the estimate of "
+        f"There are {rows:g} rows for each absorbed effect. So few bias the estimate of "
         f"{' and '.join(shapes)} toward too little spread, and make the default standard "
         f"errors too small. {remedy}"
     )

@@ -89,7 +89,7 @@ def _at_boundary(
     if problem.grouped and llf == -np.inf:  # from a cold start, the effects were not found
         llf = estimate.llf
     elif problem.smooths:
-        llf -= 0.5 * problem.penalty @ params**2
+        llf -= 0.5 * float(problem.penalty @ params**2)
     errors = np.sqrt(np.nansum(estimate.cov_factor**2, axis=1))
     flat = np.linalg.norm(estimate.open_directions, axis=1) > TOL.flat_share * errors
     directions = estimate.open_directions * flat[:, None]

@@ -136,9 +136,8 @@ class ConcentratedLikelihood(_Absorbing):
     def _at_modes(self, modes: Modes, order: int) -> tuple[float, Any, Any]:
         gradient = modes.conditional.gradient(self._scores(modes)) if order else None
         hessian = modes.profiled_hessian() if order > 1 else None
-        return modes.value + 0.5 * (modes.gradient @ modes.step), *self._without_level(
-            gradient, hessian
-        )
+        value = modes.value + 0.5 * float(modes.gradient @ modes.step)
+        return value, *self._without_level(gradient, hessian)
 
     def row_scores(self, point: Array) -> Array:
         modes = self.modes(point, 2)

@@ -99,5 +99,6 @@ class CountMembers:
         observed = np.bincount(counts[shown].astype(int), weights[shown], len(expected))
         fig = plot_probs(observed, expected, label=label, upp_xlim=upp_xlim, fig=fig)
         # statsmodels draws the diagonal from 0 to 1, on axes that count rows.
-        fig.axes[-1].lines[-1].set_data([0, weights.sum()], [0, weights.sum()])
+        diagonal: Any = fig.axes[-1].lines[-1]
+        diagonal.set_data([0, weights.sum()], [0, weights.sum()])
         return fig
