@@ -30,8 +30,8 @@ except ImportError as error:
 __all__ = ["DiscreteLifetimeRegressor"]
 
 _OF_PREDICTION = dict.fromkeys(("exposure", "truncation"), True)
-_CENSORING = {"status", "endog_upper"}
-_OF_OUTCOME = {**dict.fromkeys(("status", "endog_upper"), True), **_OF_PREDICTION}
+_CENSORING = ("status", "endog_upper")
+_OF_OUTCOME = {**dict.fromkeys(_CENSORING, True), **_OF_PREDICTION}
 
 
 class DiscreteLifetimeRegressor(RegressorMixin, BaseEstimator):

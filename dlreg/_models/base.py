@@ -21,7 +21,7 @@ from dlreg._design import (
 )
 from dlreg._distribution import moments
 from dlreg._distribution.frozen import Distribution
-from dlreg._exceptions import BoundaryWarning, UnknownKeywordError, unknown_name, warn
+from dlreg._exceptions import UnknownKeywordError, unknown_name, warn
 from dlreg._inference.constraints import Substitution, solved
 from dlreg._inference.covariance import kinds
 from dlreg._inference.fit import Covariance, DataRemovedError, Fit, FittedData
@@ -34,7 +34,7 @@ from dlreg._likelihood.problem import Problem
 from dlreg._likelihood.structure import Structure
 from dlreg._likelihood.threads import row_threads
 from dlreg._models import by_scale, grouped_options, optimizers, rebuilding, subclasses
-from dlreg._models.cautions import cautions
+from dlreg._models.cautions import warn_of_estimate
 from dlreg._models.options import check_identified, make_problem, make_structure, other_designs
 from dlreg._models.regularization import results as results_regularized
 from dlreg._models.regularization.members import RegularizationMembers
@@ -474,16 +474,12 @@ class DiscreteLifetimeModel(RegularizationMembers, ModelHooks, GenericLikelihood
         with row_threads(n_jobs):
             estimate = maximize(problem, start, maxiter=maxiter, first_leg=first_leg)
             results = self._results_from(estimate, request, method)
-        for caution in cautions(problem, estimate):
-            warn(caution)
-        if estimate.boundary is not None:
-            warn(estimate.boundary, BoundaryWarning)
-        elif not estimate.converged:
-            warn(
-                "The optimiser stopped before a maximum, so the estimates and their errors are "
-                "not reliable. Raise maxiter or leave out start_params, or try a smaller model.",
-                ConvergenceWarning,
-            )
+        warn_of_estimate(
+            problem,
+            estimate,
+            "The optimiser stopped before a maximum, so the estimates and their errors are "
+            "not reliable. Raise maxiter or leave out start_params, or try a smaller model.",
+        )
         if disp:
             outcome = "converged" if estimate.converged else "did not converge"
             name = type(self).__name__

@@ -5,7 +5,9 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
+from dlreg._exceptions import BoundaryWarning, warn
 from dlreg._inference.validity import SHORT_PANEL
 from dlreg._likelihood.estimate import MOMENTS, Estimate
 from dlreg._likelihood.observations import random_rows
@@ -24,6 +26,16 @@ _ROWS = 2000
 
 
 @np.errstate(all="ignore")
+def warn_of_estimate(problem: Problem, estimate: Estimate, if_unconverged: str) -> None:
+    """Warn of each caution, and then of a limit or else of an optimiser that stopped short."""
+    for caution in cautions(problem, estimate):
+        warn(caution)
+    if estimate.boundary is not None:
+        warn(estimate.boundary, BoundaryWarning)
+    elif not estimate.converged:
+        warn(if_unconverged, ConvergenceWarning)
+
+
 def cautions(problem: Problem, estimate: Estimate) -> list[str]:
     """Word each doubt, for a warning and for the summary."""
     if estimate.estimator == MOMENTS:

@@ -86,7 +86,8 @@ def _at_boundary(
     optimum, params = diagnosis.optimum, estimate.params
     # Far out, the coefficients can hold fewer digits than the coordinates do.
     llf = log_likelihood(problem, params, estimate.integer)
-    if problem.grouped and llf == -np.inf:  # from a cold start, the effects were not found
+    if problem.grouped and llf == -np.inf:
+        # Effects that are solved for afresh may not find their way inside a sharp edge.
         llf = estimate.llf
     elif problem.smooths:
         llf -= 0.5 * float(problem.penalty @ params**2)
@@ -127,8 +128,7 @@ def _at_boundary(
     )
     estimate = replace(
         estimate,
-        # Effects that are solved for afresh may not find their way inside a sharp edge.
-        llf=optimum.value if problem.grouped and llf == -np.inf else llf,
+        llf=llf,
         unbounded=unbounded,
         open_directions=np.column_stack([directions, *ridges]),
     )

@@ -5,14 +5,13 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from dlreg._exceptions import BoundaryWarning, UnknownKeywordError, unknown_name, warn
+from dlreg._exceptions import UnknownKeywordError, unknown_name, warn
 from dlreg._inference.fit import Covariance, Fit
 from dlreg._inference.validation.folds import make_folds
 from dlreg._likelihood.estimate import ELASTIC_NET, ElasticNet
 from dlreg._models import subclasses
-from dlreg._models.cautions import cautions
+from dlreg._models.cautions import warn_of_estimate
 from dlreg._models.held_out import Refit
 from dlreg._models.regularization.options import checked_alphas, make_penalty
 from dlreg._models.regularization.path import (
@@ -112,16 +111,12 @@ class RegularizationMembers:
         fit = Fit(name, self._structure, self._design, estimate, Covariance(), self.nobs, data)
         if not refit and solver.has_collapsed(estimate.params, estimate.llf):
             warn(f"At alpha = {alpha:.4g}, {COLLAPSE}")
-        for caution in cautions(data.problem, estimate):
-            warn(caution)
-        if estimate.boundary is not None:
-            warn(estimate.boundary, BoundaryWarning)
-        elif not estimate.converged:
-            warn(
-                "The optimiser stopped before a minimum, so the estimates are not reliable. Raise "
-                "alpha, or try a family with fewer shapes.",
-                ConvergenceWarning,
-            )
+        warn_of_estimate(
+            data.problem,
+            estimate,
+            "The optimiser stopped before a minimum, so the estimates are not reliable. Raise "
+            "alpha, or try a family with fewer shapes.",
+        )
         return self._results_of(fit, ELASTIC_NET)
 
     def regularization_path(

@@ -38,14 +38,12 @@ class ResultsWrapper(LabellingWrapper):
     @functools.wraps(WaldMembers.cov_params)
     def cov_params(self, r_matrix: Any = None, column: Any = None, *args: Any, **kw: Any) -> Any:
         # statsmodels would put the coefficients' labels on combinations too.
-        matrix, fit = (
-            unwrapped(self).cov_params(r_matrix, column, *args, **kw),
-            unwrapped(self)._fit,
-        )
+        results = unwrapped(self)
+        matrix = results.cov_params(r_matrix, column, *args, **kw)
         if r_matrix is not None or np.ndim(matrix) == 0:
             return matrix
-        labels = pd.Index(unwrapped(self).model.data.param_names)
-        labels = labels if column is None else labels[wald.positions(fit, column)]
+        labels = pd.Index(results.model.data.param_names)
+        labels = labels if column is None else labels[wald.positions(results._fit, column)]
         return pd.DataFrame(matrix, labels, labels)
 
     @functools.wraps(StorageMembers.save)
