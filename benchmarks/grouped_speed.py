@@ -3,15 +3,13 @@
 Each library has one thread, and is timed from the formula to the standard errors.
 """
 
-import shutil
 import subprocess
 import tempfile
-import tracemalloc
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from peers import fastest, show, show_relative, whole_fit
+from peers import fastest, has_r_package, show, show_relative, traced, whole_fit
 
 import dlreg
 
@@ -34,9 +32,7 @@ def grouped_rows(n, levels, family):
 
 def in_r(package, call, frame, repeats=1):
     """Give the seconds and log-likelihood of an R call on the frame `d`, or NaN without R."""
-    check = ["Rscript", "-e", f"library({package})"]
-    if not shutil.which("Rscript") or subprocess.run(check, capture_output=True).returncode:
-        print(f"{package} is skipped: R with that package was not found.")
+    if not has_r_package(package):
         return np.nan, np.nan
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "data"
@@ -59,14 +55,6 @@ def side_by_side(title, found):
     show(title, table.assign(llf=table.llf.map("{:.3f}".format)))
 
 
-def peak_bytes(job):
-    tracemalloc.start()
-    job()
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return peak
-
-
 def random_effects(n=20_000):
     """NB with 10 columns beside glmmTMB, which uses Laplace's approximation."""
     for levels in ({"g": 2000}, {"g": 400, "h": 200}):
@@ -86,7 +74,7 @@ def many_groups():
         frame = grouped_rows(n, {"g": n // 10}, "DW")
         job = whole_fit(lambda d=frame: dlreg.DW.from_formula(f"y ~ {SLOPES} + (1 | g)", d))
         seconds, plain = fastest(job), in_dlreg(dlreg.DW, f"y ~ {SLOPES}", frame)[0]
-        lines[n] = {"seconds": seconds, "plain fits": seconds / plain, "MB": peak_bytes(job) / 1e6}
+        lines[n] = {"seconds": seconds, "plain fits": seconds / plain, "MB": traced(job)[1] / 1e6}
     show("DW with a random intercept, by rows", pd.DataFrame(lines).T)
 
 
@@ -115,7 +103,7 @@ def _absorbed_memory(frame, formula, absorb):
         "a formula": lambda: dlreg.DW.from_formula(formula, frame, absorb=absorb),
     }
     for name, build in builds.items():
-        designs = peak_bytes(whole_fit(build)) / (len(frame) * 10 * 8)
+        designs = traced(whole_fit(build))[1] / (len(frame) * 10 * 8)
         print(f"DW's peak memory from {name}: {designs:.2f} times a design of 10 columns")
 
 

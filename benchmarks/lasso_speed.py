@@ -1,13 +1,12 @@
 """Parts of speed.py: lasso paths. Set OPENBLAS_NUM_THREADS=1, since glmnet uses one thread."""
 
-import shutil
 import subprocess
 import tempfile
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from peers import fastest, show
+from peers import fastest, has_r_package, show
 
 import dlreg
 
@@ -23,9 +22,7 @@ def poisson_data(n, columns, correlation):
 
 def glmnet(y, exog):
     """Give glmnet's time, penalties and coefficients, or None without it."""
-    has_glmnet = ["Rscript", "-e", "library(glmnet)"]
-    if not shutil.which("Rscript") or subprocess.run(has_glmnet, capture_output=True).returncode:
-        print("glmnet is skipped: R with that package was not found.")
+    if not has_r_package("glmnet"):
         return None
     with tempfile.TemporaryDirectory() as folder:
         data, path = Path(folder) / "data", Path(folder) / "path"

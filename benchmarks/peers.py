@@ -44,12 +44,18 @@ def fastest(job, budget=2.0):
     return min(times)
 
 
-def measure(job):
-    """Trace the memory of one run of a job that returns its log-likelihood, then time others."""
+def traced(job):
+    """Run a job once, and give what it returns and its peak memory in bytes."""
     tracemalloc.start()
-    llf = job()
+    found = job()
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
+    return found, peak
+
+
+def measure(job):
+    """Trace the memory of one run of a job that returns its log-likelihood, then time others."""
+    llf, peak = traced(job)
     return Measurement(fastest(job), peak / 1e6, llf)
 
 
@@ -64,11 +70,18 @@ def whole_fit(build, **options):
     return job
 
 
+def has_r_package(package):
+    """Tell whether R has a package, and say so if it has not."""
+    check = ["Rscript", "-e", f"library({package})"]
+    if shutil.which("Rscript") and not subprocess.run(check, capture_output=True).returncode:
+        return True
+    print(f"{package} is skipped: R with that package was not found.")
+    return False
+
+
 def survreg(y, exog, dist="weibull"):
     """Measure R's survreg, or give None without R."""
-    has_survival = ["Rscript", "-e", "library(survival)"]
-    if not shutil.which("Rscript") or subprocess.run(has_survival, capture_output=True).returncode:
-        print("survreg is skipped: R with its survival package was not found.")
+    if not has_r_package("survival"):
         return None
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "data"
