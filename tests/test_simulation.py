@@ -48,7 +48,10 @@ def test_every_column_against_the_closed_form_of_a_poisson_mean():
     with pytest.warns(ConvergenceWarning, match=f"In {90 - len(used)}, every count was zero"):
         table = dlreg.monte_carlo(dlreg.Poisson, {"mu": 0.4}, [5], 90, alpha=0.2, rng=3)
     assert expected["failed"] > 0
-    assert table.loc[(5, "mu")].to_dict() == pytest.approx(expected, rel=1e-4, abs=1e-9)
+    found = table.loc[(5, "mu")].to_dict()
+    # The median is the truth here, so its bias is zero but for the optimiser's tolerance.
+    assert found.pop("median_bias") == pytest.approx(expected.pop("median_bias"), abs=1e-9)
+    assert found == pytest.approx(expected, rel=1e-4)
 
 
 def test_type2_censoring_and_quantities_at_a_count():
